@@ -3,9 +3,10 @@
 Nothing is blamed unless the evidence refutes the rig file. A mistake is named if it fits what the rig file does not,
 and the mistakes that fit about as well are named with it.
 
-The work is done by generators, which pause after each millisecond or so. The service spreads it over its idle moments.
+The work is done by generators, which pause every few tenths of a millisecond, so that no alert waits long for them.
 """
 
+import math
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass
 from itertools import product
@@ -18,8 +19,9 @@ from schemas.rig import Rig
 from schemas.units import Floats, G
 from streamer.plausibility.evidence import Pose, Turn
 from streamer.plausibility.explanations import CALIBRATE, Explanation, Model, explanations
-from streamer.plausibility.misfit import FALLING, PLAYING, STARTS, Models
+from streamer.plausibility.misfit import FALLING, PLAYING, Models
 from streamer.plausibility.steady_spin import is_steady_spin
+from streamer.plausibility.turn_fit import STARTS
 
 T = TypeVar("T")
 Moment = TypeVar("Moment", Pose, Turn)
@@ -37,7 +39,8 @@ VAGUE = 0.35
 """The least misfit of a vague explanation to a pose."""
 SHORTLIST = 16
 """How many explanations get a full fit."""
-BATCH = 64
+POSE_BATCH, TURN_BATCH = 32, 12
+"""How many explanations are tried on a pose, and roughly on a turn, between two pauses."""
 MOST_NAMED = 3
 
 
@@ -67,7 +70,7 @@ class Judge:
         """How many turns the rig file did not fit, at the last diagnosis."""
         self._rig, self._labels = rig, labels
         self._explanations = [Explanation("none", "", "", Model.of(rig), 0)]
-        self._stated = self._models = Models(rig, [self._explanations[0].model])
+        self._stated = self._models = Models.of(rig, [self._explanations[0].model])
         self._fits: dict[Pose | Turn, dict[int, float]] = {}
         self._has_rested = self._has_turned = False
 
@@ -105,7 +108,7 @@ class Judge:
             text = f"{self._symptom(*shown)}: {_causes(tied)}"
             if proven or explained >= needed:
                 return Finding(text, tied)
-            if falling and tied[0].kind == "scale" and self._pose_misfits(*shown)[best] < PLAYING / 2:
+            if falling and tied[0].kind == "scale" and self._pose_misfits(shown[0], [best])[0] < PLAYING / 2:
                 return Finding(f"{text}. If the rig was falling then, all is well", tied)
         if complete and not self._has_turned and self.misfitting_turns > max(2, len(turns) / 2):
             advice = f"check the order, axes and positions of the sensors and that no mount flexes, then {CALIBRATE}"
@@ -124,17 +127,18 @@ class Judge:
         """Whether a rig rests as it should, in a pose where the fault would have shown."""
         if pose.brief or not finding.causes:
             return False
-        misfits, cause = self._pose_misfits(pose), finding.causes[0]
-        return bool(misfits[0] < 0.6 and (cause.vague or misfits[self._explanations.index(cause)] > 1))
+        cause = finding.causes[0]
+        stated, supposed = self._pose_misfits(pose, [0, self._explanations.index(cause)])
+        return bool(stated < 0.6 and (cause.vague or supposed > 1))
 
     def _stated_misfits(self, evidence: Sequence[Moment]) -> Work[dict[Moment, float]]:
         """Those of the rig file. A pose that a steady spin explains is left out."""
         misfits = {}
         for each in evidence:
             if 0 not in (fits := self._fits[each]):
-                fits[0] = (yield from self._turn_misfit(each)) if isinstance(each, Turn) else self._rest_misfit(each)
+                fits[0] = yield from self._turn_misfit(each) if isinstance(each, Turn) else self._rest_misfit(each)
                 yield
-            if not np.isnan(fits[0]):
+            if not math.isnan(fits[0]):
                 misfits[each] = fits[0]
         return misfits
 
@@ -142,23 +146,25 @@ class Judge:
         """The rig file gets more tries than a mistake does, lest a fit that went astray be held against it."""
         least = np.inf
         for start in range(0, STARTS, 3):
-            least = min(least, self._stated.turn_misfit(turn, 0, start))
+            least = min(least, (yield from self._stated.turn_misfit(turn, 0, start)))
             if least <= ODD:
                 break
             yield
         return least
 
-    def _rest_misfit(self, pose: Pose) -> float:
+    def _rest_misfit(self, pose: Pose) -> Work[float]:
         stated = self._stated
-        misfit = float(stated.pose_misfits(pose)[0])
+        misfit = float(stated.pose_misfits(pose, [0])[0])
+        if not (misfit > 1 and pose.up is None):
+            return misfit
         channels = pose.mean - stated.zeros[0], stated.directions[0], stated.positions[0], stated.offsets[0]
         # A rig that has read right before gets more benefit of the doubt.
-        spinning = misfit > 1 and pose.up is None and is_steady_spin(*channels, 0.6 if self._has_rested else 0.1)
+        spinning = yield from is_steady_spin(*channels, 0.6 if self._has_rested else 0.1)
         return np.nan if spinning else misfit
 
-    def _pose_misfits(self, pose: Pose) -> Floats:
-        misfits = self._models.pose_misfits(pose)
-        misfits += [VAGUE * each.vague for each in self._explanations]
+    def _pose_misfits(self, pose: Pose, which: list[int]) -> Floats:
+        misfits = self._models.pose_misfits(pose, which)
+        misfits += [VAGUE * self._explanations[index].vague for index in which]
         return misfits
 
     def _costs(self, poses: Sequence[Pose], turns: Sequence[Turn]) -> Work[dict[int, float]]:
@@ -169,18 +175,20 @@ class Judge:
         possible = np.ones(len(costs), bool)
         # If the rig file makes a rest of every brief pose, that is no chance.
         resting = all(self._fits[pose][0] < PLAYING for pose in poses)
-        for pose in poses:
+        for pose, some in product(poses, _batches(range(len(costs)), POSE_BATCH)):
             yield
-            misfits = self._pose_misfits(pose)
-            costs += WEIGHT * np.log1p(misfits)
-            possible &= misfits < (PLAYING if pose.brief and resting else 1)
-        chosen = yield from self._shortlist(np.flatnonzero(possible | (np.arange(len(costs)) == 0)), costs, turns)
+            misfits = self._pose_misfits(pose, some)
+            costs[some] += WEIGHT * np.log1p(misfits)
+            possible[some] &= misfits < (PLAYING if pose.brief and resting else 1)
+        possible[0] = True
+        chosen = yield from self._shortlist(np.flatnonzero(possible), costs, turns)
         for turn in turns:
             for index in chosen:
                 if index not in (fits := self._fits[turn]):
                     yield
-                    fits[index] = self._models.turn_misfit(turn, index)
+                    fits[index] = yield from self._models.turn_misfit(turn, index)
                 costs[index] += WEIGHT * np.log1p(fits[index])
+        yield
         return {index: float(costs[index]) for index in chosen}
 
     def _list_explanations(self) -> Work[None]:
@@ -192,12 +200,16 @@ class Judge:
             first = distinct.setdefault(key := each.model.fingerprint(present), each)
             if first.cause and each.rarity < first.rarity:
                 distinct[key] = each
-        self._explanations = list(distinct.values())
-        self._models = Models(self._rig, [each.model for each in self._explanations])
+        listed, parts = list(distinct.values()), []
+        for some in _batches(listed, POSE_BATCH):
+            yield
+            parts.append(Models.of(self._rig, [each.model for each in some]))
+        yield
+        self._explanations, self._models = listed, Models.joined(parts)
 
     def _shortlist(self, possible: NDArray[np.intp], costs: Floats, turns: Sequence[Turn]) -> Work[list[int]]:
         rough = costs.copy()
-        for turn, some in product(turns, np.array_split(possible, len(possible) // BATCH + 1)):
+        for turn, some in product(turns, _batches(possible.tolist(), TURN_BATCH)):
             yield
             rough[some] += WEIGHT * np.log1p(self._models.rough_turn_misfits(turn, some))
         return sorted({0, *possible[np.argsort(rough[possible])[:SHORTLIST]].tolist()})
@@ -220,6 +232,10 @@ class Judge:
         return (
             f"{when} the sensors disagree with {'each other' if pose.up is None else 'the pose'} on which way is down"
         )
+
+
+def _batches(items: Sequence[T], size: int) -> list[list[T]]:
+    return [list(items[first : first + size]) for first in range(0, len(items), size)]
 
 
 def _accounts_for(misfit: float, stated_misfit: float) -> float:

@@ -5,17 +5,28 @@ channel that exists. All that is kept is bounded, however long the rig runs.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from firmware_bridge.block import Block, Lane
+from firmware_bridge.block import Block
 from schemas.rig import Rig
 from schemas.units import Floats, G
-from streamer.compiled import kernel
+from streamer.plausibility.bins import (
+    BENDS,
+    BINS,
+    FIRSTS,
+    LAST,
+    MIDDLES,
+    PEAKS,
+    ROWS,
+    SUMS,
+    distance,
+    gather,
+    summarise,
+)
+from streamer.plausibility.turn_fit import fit_turn
 
-BINS = 16
 BIN_S = 0.01
 STILL_S = 0.9
 """How long steady readings take to count as a pose. Twice as long if the rig may be falling."""
@@ -59,57 +70,24 @@ class Turn:
 
 @dataclass(slots=True)
 class _Window:
-    """A lane's samples, until there are enough to judge."""
+    """A lane's newest samples, until there are enough to judge."""
 
-    samples: Floats
+    table: Floats
+    per_bin: int
     period_s: float
+    early: list[Floats] | None
+    """The samples themselves, in a run's first window only: if the run ends there, they go into shorter bins."""
     filled: int = 0
-    first: bool = True
-    steady: Pose | None = field(default=None)
-
-
-@kernel
-def _summarise(bins: Floats, channels: NDArray[np.intp], departures: Floats, means: Floats) -> tuple[float, float]:
-    """Fill in the mean of each bin and, as the last row, of all.
-
-    Returns the root mean square of the swings about that, and of the part of them that the sensors do not share.
-    """
-    count, per_bin = len(channels), bins.shape[1]
-    means[:] = 0.0
-    for index in range(BINS):
-        for channel in range(count):
-            total, column = 0.0, channels[channel]
-            for sample in range(per_bin):
-                total += bins[index, sample, column]
-            means[index, channel] = total / per_bin
-            means[BINS, channel] += total / (per_bin * BINS)
-    swing = unshared = 0.0
-    for index in range(BINS):
-        for channel in range(count):
-            departure = 0.0
-            for other in range(count):
-                departure += (means[index, other] - means[BINS, other]) * departures[other, channel]
-            swing += (means[index, channel] - means[BINS, channel]) ** 2
-            unshared += departure**2
-    return math.sqrt(swing / (BINS * count)), math.sqrt(unshared / (BINS * count))
-
-
-@kernel
-def _mean_square_bends(samples: Floats) -> Floats:
-    """For each column, of its second differences."""
-    squares = np.zeros(samples.shape[1])
-    for n in range(2, len(samples)):
-        for column in range(len(squares)):
-            squares[column] += (samples[n, column] - 2 * samples[n - 1, column] + samples[n - 2, column]) ** 2
-    for column in range(len(squares)):
-        squares[column] /= len(samples) - 2
-    return squares
+    steady: Pose | None = None
 
 
 def warm_up() -> None:
-    """Compile the kernels."""
-    _summarise(np.zeros((BINS, 1, 2)), np.arange(2, dtype=np.intp), np.eye(2), np.empty((BINS + 1, 2)))
-    _mean_square_bends(np.zeros((3, 2)))
+    """Compile the kernels that gather evidence, and those that judge it."""
+    table, mean = np.zeros((ROWS, 3)), np.zeros(3)
+    gather(np.zeros((BINS, 1, 3)), np.arange(3, dtype=np.intp), 0, 1, table)
+    summarise(table, BINS, 1, np.eye(3), mean)
+    distance(mean, mean)
+    list(fit_turn(np.eye(3, 15), table[:BINS], np.ones((BINS, 3)), np.ones(3), 0))
 
 
 class Evidence:
@@ -125,25 +103,30 @@ class Evidence:
         self._middles = rig.middles()[present]
         self._clip_limits = rig.clip_limits()[present]
         self._gain_errors = np.hypot(2 * rig.per_channel("gain_error")[present], 0.02)
-        self._noise_density = _rms(rig.per_channel("noise_g_per_root_hz")[present] * G)
-        self._steps = rig.count_sizes()[present]
-        directions = rig.directions()[present]
-        self._departures = np.eye(len(directions)) - directions @ np.linalg.pinv(directions)
-        self._windows: dict[Lane, _Window] = {}
+        self._noise_density = math.sqrt(np.square(rig.per_channel("noise_g_per_root_hz")[present] * G).mean())
+        self._rounding = np.square(rig.count_sizes()[present] / 10)
+        self._mean_rounding = float(self._rounding.mean())
+        self._shared = np.linalg.qr(rig.directions()[present]).Q.T.copy()
+        self._windows: dict[bool, _Window] = {}
+        """By whether the lane is that of backfill."""
 
     def feed(self, block: Block) -> None:
-        samples, window = block.samples, self._windows.get(block.lane)
+        samples, window = np.ascontiguousarray(block.samples, np.float64), self._windows.get(block.backfill)
         if window is None or block.restart:
             if window:
                 self._close(window)
-            length = BINS * max(1, round(BIN_S / block.period_s))
-            window = self._windows[block.lane] = _Window(np.empty((length, *samples.shape[1:])), block.period_s)
-        while len(samples) >= (room := len(window.samples) - window.filled):
-            window.samples[window.filled :], samples = samples[:room], samples[room:]
-            window.filled, window.period_s = 0, block.period_s
-            self._take(window, window.samples)
-        window.samples[window.filled : window.filled + len(samples)] = samples
-        window.filled += len(samples)
+            table, per_bin = np.zeros((ROWS, len(self._channels))), max(1, round(BIN_S / block.period_s))
+            table[MIDDLES] = self._middles
+            window = self._windows[block.backfill] = _Window(table, per_bin, block.period_s, [])
+        while len(samples) >= (room := BINS * window.per_bin - window.filled):
+            gather(samples[:room], self._channels, window.filled, window.per_bin, window.table)
+            samples, window.filled, window.period_s = samples[room:], 0, block.period_s
+            self._take(window)
+        if len(samples):
+            gather(samples, self._channels, window.filled, window.per_bin, window.table)
+            window.filled += len(samples)
+            if window.early is not None:
+                window.early.append(samples.copy())
 
     def flush(self) -> None:
         """The samples have ended."""
@@ -156,93 +139,88 @@ class Evidence:
 
     def _close(self, window: _Window) -> None:
         """Use a run of samples that ended before it had filled one window, in shorter bins."""
-        if window.first and window.filled >= 2 * BINS:
-            self._take(window, window.samples[: window.filled - window.filled % BINS])
+        if window.early and window.filled >= 2 * BINS:
+            window.per_bin = window.filled // BINS
+            samples = np.concatenate(window.early)[: BINS * window.per_bin]
+            gather(samples, self._channels, 0, window.per_bin, window.table)
+            self._take(window)
 
-    def _take(self, window: _Window, samples: Floats) -> None:
-        per_bin = len(samples) // BINS
-        bins = samples.reshape(BINS, per_bin, -1)
-        rows, bin_s = np.empty((BINS + 1, len(self._channels))), per_bin * window.period_s
-        wobble, briskness = _summarise(bins, self._channels, self._departures, rows)
-        means, mean = rows[:BINS], rows[BINS]
+    def _take(self, window: _Window) -> None:
+        mean, per_bin = np.empty(len(self._channels)), window.per_bin
+        wobble, briskness, noise = summarise(window.table, BINS, per_bin, self._shared, mean)
         if not math.isfinite(wobble):
+            window.early = None if window.early is None else []
             return
-        if wobble <= self._allowance(mean, bin_s) and wobble <= self._allowance(mean, bin_s, bins):
-            self._take_steady(window, mean, BINS * bin_s)
+        size, bin_s = self._size(mean), per_bin * window.period_s
+        if wobble <= self._allowance(size, bin_s) and (per_bin == 1 or wobble <= self._allowance(size, bin_s, noise)):
+            self._take_steady(window, mean, size, BINS * bin_s)
         else:
             window.steady = None
-        if window.first:
-            window.first = False
-            self._take_lead_in(means, bins, bin_s)
+        if window.early is not None:
+            window.early = None
+            self._take_lead_in(window, bin_s)
         if window.period_s * SLOWEST_HZ < 1.01:
-            self._take_turn(means, bins, bin_s, briskness)
+            fading = 0.5 ** (BINS * bin_s / HALF_LIFE_S)
+            for turn in self.turns:
+                turn.briskness *= fading
+            outdone = len(self.turns) == MOST_KEPT and briskness < 1.2 * self.turns[-1].briskness
+            if not outdone and briskness >= 1.5 * math.sqrt(noise**2 + self._mean_rounding / per_bin):
+                self._take_turn(window, bin_s, briskness)
 
-    def _allowance(self, mean: Floats, seconds: float, bins: Floats | None = None) -> float:
-        """How far means over `seconds` may wander at rest: by the rig file's noise, or by that found in `bins`."""
-        size = _rms(mean - self._zeros) * math.sqrt(3)
-        if bins is None or bins.shape[1] == 1:
+    def _size(self, reading: Floats) -> float:
+        """Of the acceleration that gives this reading."""
+        return distance(reading, self._zeros) * math.sqrt(3)
+
+    def _allowance(self, size: float, seconds: float, noise: float | None = None) -> float:
+        """How far means over `seconds` may wander at rest: by the `noise` that was found, or else by the rig file's."""
+        if noise is None:
             # A scale that is too large multiplies the noise along with gravity.
-            noise = self._noise_density / math.sqrt(2 * seconds) * max(1, size / G)
-        else:
-            noise = math.sqrt(self._noise_variances(bins).mean())
-        return min(0.03 * size, 0.3 * G) + 1.5 * noise + 1e-9
+            noise = self._noise_density / math.sqrt(2 * seconds) * (size / G if size > G else 1.0)
+        return 0.03 * (size if size < 10 * G else 10 * G) + 1.5 * noise + 1e-9
 
-    def _noise_variances(self, bins: Floats) -> Floats:
-        """(channels,): of a bin's mean, from how the samples jump about."""
-        bends = _mean_square_bends(bins.reshape(-1, bins.shape[2]))
-        variances: Floats = bends[self._channels] / (6 * bins.shape[1])
-        return variances
-
-    def _take_steady(self, window: _Window, mean: Floats, seconds: float) -> None:
+    def _take_steady(self, window: _Window, mean: Floats, size: float, seconds: float) -> None:
         steady = window.steady
-        if steady is None or _rms(mean - steady.mean) > self._allowance(mean, seconds):
-            steady = window.steady = Pose(mean, 0.0)
-        steady.seconds += seconds
-        steady.mean = steady.mean + (mean - steady.mean) * seconds / steady.seconds
-        falling = _rms(steady.mean - self._zeros) * math.sqrt(3) < FALLING_G * G
-        if steady.seconds >= STILL_S * (1 + falling):
+        if steady is None or distance(mean, steady.mean) > self._allowance(size, seconds):
+            steady = window.steady = Pose(mean, seconds)
+        else:
+            steady.seconds += seconds
+            steady.mean += (mean - steady.mean) * (seconds / steady.seconds)
+        if not steady.brief and (steady.seconds >= 2 * STILL_S or self._size(steady.mean) >= FALLING_G * G):
             window.steady = None
             self._keep(steady)
 
-    def _take_lead_in(self, means: Floats, bins: Floats, bin_s: float) -> None:
+    def _take_lead_in(self, window: _Window, bin_s: float) -> None:
         """All the rest that a short file or a burst holds is the moment before its hit."""
-        limit = 1.5 * self._allowance(means[0], bin_s)
-        count = next((index for index in range(1, BINS) if _rms(means[index] - means[0]) > limit), BINS)
+        means = window.table[SUMS : SUMS + BINS] / window.per_bin
+        limit = 1.5 * self._allowance(self._size(means[0]), bin_s)
+        count = next((index for index in range(1, BINS) if distance(means[index], means[0]) > limit), BINS)
         count -= 1  # the last of them may hold the foot of the hit
         if LEAD_IN_S <= count * bin_s < STILL_S and all(pose.brief for pose in self.poses):
-            mean = means[:count].mean(axis=0)
-            if _rms(means[:count] - mean) <= self._allowance(mean, bin_s, bins[:count]):
+            mean = np.empty(len(self._channels))
+            wobble, _, noise = summarise(window.table, count, window.per_bin, self._shared, mean)
+            if wobble <= self._allowance(self._size(mean), bin_s, noise if window.per_bin > 1 else None):
                 self._keep(Pose(mean, count * bin_s))
 
     def _keep(self, pose: Pose) -> None:
         kept = [each for each in self.poses if each.brief == pose.brief]
-        near = 0.1 * _rms(pose.mean - self._zeros) + 0.01 * G
-        if all(_rms(pose.mean - each.mean) > near for each in kept):
+        near = 0.1 * distance(pose.mean, self._zeros) + 0.01 * G
+        if all(distance(pose.mean, each.mean) > near for each in kept):
             self.poses = [*kept, pose][-MOST_KEPT:]
             self.changes += 1
 
-    def _take_turn(self, means: Floats, bins: Floats, bin_s: float, briskness: float) -> None:
-        for turn in self.turns:
-            turn.briskness *= 0.5 ** (BINS * bin_s / HALF_LIFE_S)
-        if len(self.turns) == MOST_KEPT and briskness < 1.2 * self.turns[-1].briskness:
-            return
-        noise = self._noise_variances(bins) + (self._steps / 10) ** 2 / bins.shape[1]
-        if briskness < 1.5 * math.sqrt(noise.mean()):
-            return
-        sizes = np.sqrt(3 * np.square(means - self._zeros).mean(axis=1, keepdims=True))
-        departures = np.square((means - self._zeros) @ self._departures).mean(axis=1, keepdims=True)
+    def _take_turn(self, window: _Window, bin_s: float, briskness: float) -> None:
+        table, per_bin, channels = window.table, window.per_bin, len(self._channels)
+        means = table[SUMS : SUMS + BINS] / per_bin
+        noise = (table[BENDS : BENDS + BINS].sum(axis=0) / (6 * (BINS * per_bin - 2)) + self._rounding) / per_bin
+        readings = means - self._zeros
+        departures = readings - readings @ self._shared.T @ self._shared
         # Sensors that are read a little apart differ by as much as the readings change in that time.
-        samples = bins.reshape(-1, bins.shape[2])[:, self._channels]
-        slopes = np.diff(samples[[*range(0, len(samples), bins.shape[1]), -1]], axis=0)
-        skew = np.square(slopes * 0.4 / bins.shape[1]).mean(axis=1, keepdims=True)
-        variances = noise + (self._gain_errors * sizes) ** 2 + 0.07**2 * departures + skew
+        skews = (table[FIRSTS + 1 : LAST + 1] - table[FIRSTS:LAST]) * (0.4 / per_bin)
+        squares = np.square([readings, 0.07 * departures, skews]).sum(axis=2, keepdims=True) / channels
+        variances = noise + 3 * self._gain_errors**2 * squares[0] + squares[1] + squares[2]
         # A reading far past the range has not clipped: its scale is wrong.
-        peaks = np.abs(samples - self._middles).reshape(BINS, -1, len(self._channels)).max(axis=1)
+        peaks = table[PEAKS : PEAKS + BINS]
         variances[(peaks >= self._clip_limits) & (peaks <= 1.05 * self._clip_limits)] = np.inf
         turns = [*self.turns, Turn(means, variances, bin_s, briskness)]
         self.turns = sorted(turns, key=lambda turn: -turn.briskness)[:MOST_KEPT]
         self.changes += 1
-
-
-def _rms(values: Floats) -> float:
-    return math.sqrt(np.vdot(values, values) / values.size)

@@ -1,6 +1,7 @@
 """Telling a steady spin from a fault. Both give constant readings that are not 1 g and differ between sensors."""
 
 import math
+from collections.abc import Generator
 
 import numpy as np
 
@@ -23,13 +24,16 @@ def _hemisphere(count: int) -> Floats:
 _DIRECTIONS = _hemisphere(600)
 
 
-def is_steady_spin(readings: Floats, directions: Floats, positions: Floats, errors: Floats, radius_m: float) -> bool:
+def is_steady_spin(
+    readings: Floats, directions: Floats, positions: Floats, errors: Floats, radius_m: float
+) -> Generator[None, None, bool]:
     """Whether constant readings fit a spin about a vertical axis. Each array has a row for each channel, in SI units.
 
     About any other axis, gravity would circle and the readings would not be constant. So along the axis every sensor
     reads 1 g, and across it the readings grow in proportion to the distance. An axis within `radius_m` of the centre of
     gravity is believed if it fits. A distant one looks much like a wrong scale, so it needs clear evidence.
     """
+    yield
     size = math.sqrt(3 * np.square(readings).mean())
     apart = readings - directions @ np.linalg.pinv(directions) @ readings
     spreads = np.sqrt(errors**2 + (GAIN_ERROR * size) ** 2 + 3 * PLACEMENT_ERROR**2 * np.square(apart).mean())
@@ -48,8 +52,10 @@ def is_steady_spin(readings: Floats, directions: Floats, positions: Floats, erro
         forces = (readings - squares[:, None] * pulls) @ to_force.T
         return left + (np.abs((axes * forces).sum(axis=1)) - G) ** 2 / force_variance, left, squares, forces
 
+    yield
     axis = _DIRECTIONS[fit(_DIRECTIONS)[0].argmin()]
     for step in (0.12, 0.06, 0.02, 0.006, 0.002):
+        yield
         nearby = axis + step * _GRID @ np.linalg.svd(axis[None])[2][1:]
         nearby /= np.linalg.norm(nearby, axis=1, keepdims=True)
         axis = nearby[fit(nearby)[0].argmin()]

@@ -43,7 +43,7 @@ class PlausibilityWatch:
         self._evidence.feed(block)
 
     def think(self) -> None:
-        """Do the next millisecond or so of the judging."""
+        """Do the next few tenths of a millisecond of the judging."""
         self._work = self._work or self._review(complete=False)
         if next(self._work, True):
             self._work = None
