@@ -13,6 +13,7 @@ import numpy as np
 
 from schemas.levels import NO_FILTER, corner_hz
 from schemas.units import Floats
+from streamer.compiled import kernel
 
 LOWEST_RATE_IN_CORNERS = 2.5
 """At a lower rate the corner is past 80% of Nyquist, and nothing is filtered."""
@@ -39,7 +40,18 @@ class Filter:
         """Filter (n, channels), less the `before` and `after` rows that are only context. The ends are held."""
         rows = np.arange(before - self.reach, len(signals) - after + self.reach)
         channels = signals.T.take(rows, axis=1, mode="clip")
-        return np.array([np.correlate(channel, self.taps) for channel in channels]).T
+        filtered = np.zeros((len(channels), len(rows) - 2 * self.reach))
+        _correlate(channels, self.taps, filtered)
+        return filtered.T
+
+
+@kernel
+def _correlate(channels: Floats, taps: Floats, sums: Floats) -> None:
+    for channel in range(len(channels)):
+        for lag in range(len(taps)):
+            tap, later = taps[lag], channels[channel, lag:]
+            for n in range(sums.shape[1]):
+                sums[channel, n] += tap * later[n]
 
 
 def design(name: str, rate_hz: float) -> Filter:

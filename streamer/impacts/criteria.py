@@ -4,11 +4,11 @@ import math
 from functools import lru_cache
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
 from schemas.messages import Criteria
 from schemas.units import Floats
+from streamer.compiled import kernel
 
 HIC_LIMITS_S = (0.015, 0.036)
 
@@ -22,7 +22,6 @@ _DAMAGE_DAMPING_S = 0.0059148
 _DAMAGE_SCALE = 2.9903
 
 _COARSEST_HIC_STEP_S = 0.00125
-_HIC_CELLS_AT_ONCE = 2**15
 
 
 def resultant(signal: Floats) -> Floats:
@@ -34,12 +33,12 @@ def assess(linear_g: Floats, omega: Floats, alpha: Floats, period_s: float) -> C
     """All nine, for one or more samples."""
     size_g, size_alpha = resultant(linear_g), resultant(alpha)
     hic15, hic36 = hic(size_g, period_s, HIC_LIMITS_S)
-    strain = damage(alpha, period_s)
+    strain, severity = damage(alpha, period_s), size_g**2.5
     return Criteria(
         hic15=hic15,
         hic36=hic36,
-        gsi=float(np.trapezoid(size_g**2.5, dx=period_s)),
-        gambit=float(np.hypot(size_g / _GAMBIT_G, size_alpha / _GAMBIT_RAD_S2).max()),
+        gsi=float(severity.sum() - (severity[0] + severity[-1]) / 2) * period_s,
+        gambit=math.sqrt(((size_g / _GAMBIT_G) ** 2 + (size_alpha / _GAMBIT_RAD_S2) ** 2).max()),
         bric=math.hypot(*(np.abs(omega).max(0) / _BRIC_RAD_S)),
         ubric=ubric(omega, alpha),
         damage=strain,
@@ -58,16 +57,21 @@ def hic(size_g: Floats, period_s: float, limits_s: tuple[float, ...]) -> list[fl
     steps = [min(math.floor(limit / period_s + 1e-6), len(size_g) - 1) for limit in limits_s]
     longest = max(steps)
 
-    # Intervals that run past the end gain no area, so they never win.
-    area = np.cumsum(np.concatenate([[0], (size_g[1:] + size_g[:-1]) * (period_s / 2), np.zeros(longest)]))
-    later = as_strided(area[1:], (longest, len(size_g)), area.strides * 2)
-    largest = np.empty(longest)
-    batch = max(1, _HIC_CELLS_AT_ONCE // len(size_g))
-    for first in range(0, longest, batch):
-        largest[first : first + batch] = (later[first : first + batch] - area[: len(size_g)]).max(1)
+    area, largest = np.zeros(len(size_g)), np.zeros(longest)
+    np.cumsum((size_g[1:] + size_g[:-1]) * (period_s / 2), out=area[1:])
+    _largest_rises(area, largest)
     duration_s = np.arange(1, longest + 1) * period_s
     scores = duration_s * (largest / duration_s) ** 2.5
     return [float(scores[:count].max(initial=0)) for count in steps]
+
+
+@kernel
+def _largest_rises(values: Floats, largest: Floats) -> None:
+    """Raise `largest[k]` to the most that the values rise in k + 1 steps."""
+    for first in range(len(values)):
+        value, later = values[first], values[first + 1 :]
+        for k in range(min(len(largest), len(later))):
+            largest[k] = max(largest[k], later[k] - value)
 
 
 def ubric(omega: Floats, alpha: Floats) -> float:
@@ -81,22 +85,35 @@ def ubric(omega: Floats, alpha: Floats) -> float:
 def damage(alpha: Floats, period_s: float) -> float:
     """DAMAGE from rest, exact for an angular acceleration that is straight between samples.
 
-    Damping is proportional to stiffness, so the system splits into three oscillators, and each is a convolution.
+    Damping is proportional to stiffness, so the system splits into three oscillators.
     """
-    # Rounding the length up, and the period to four figures, lets a rig's windows share one response.
-    samples = 3 << ((len(alpha) - 1) // 3).bit_length()
-    spectrum = np.fft.rfft(_MODES.T @ alpha.T, 2 * samples) * _mode_spectra(samples, float(f"{period_s:.4g}"))
-    return _DAMAGE_SCALE * float(resultant(np.fft.irfft(spectrum)[:, : len(alpha)].T).max())
+    # Rounding the period to four figures lets a rig's windows share their coefficients.
+    steps, squares = _mode_steps(float(f"{period_s:.4g}")), np.zeros(len(alpha))
+    _add_square_swings(_MODES.T @ alpha.T, steps, squares)
+    return _DAMAGE_SCALE * math.sqrt(squares.max())
 
 
 @lru_cache(maxsize=32)
-def _mode_spectra(samples: int, period_s: float) -> NDArray[np.complex128]:
-    """How each oscillator answers one sample, which is the second difference of how it answers a ramp."""
+def _mode_steps(period_s: float) -> NDArray[np.complex128]:
+    """(3, 3): for each oscillator, what its next state takes from its state, from the last sample and from the next.
+
+    The state is a complex number, whose imaginary part is the displacement.
+    """
     decay = _DAMAGE_DAMPING_S * _MODE_STIFFNESS / 2
-    pole = (-decay + 1j * np.sqrt(_MODE_STIFFNESS - decay**2))[:, None]
-    phase = pole * (np.maximum(np.arange(-1, samples + 1), 0) * period_s)
-    ramp_response = ((np.exp(phase) - 1 - phase) / pole**2).imag / pole.imag
-    return np.fft.rfft(np.diff(ramp_response, 2) / period_s, 2 * samples)
+    pole = -decay + 1j * np.sqrt(_MODE_STIFFNESS - decay**2)
+    growth = np.expm1(pole * period_s)
+    after_step, after_ramp = growth / pole, (growth / (pole * period_s) - 1) / pole
+    return np.column_stack([1 + growth, (after_step - after_ramp) / pole.imag, after_ramp / pole.imag])
+
+
+@kernel
+def _add_square_swings(drives: Floats, steps: NDArray[np.complex128], squares: Floats) -> None:
+    for mode in range(len(drives)):
+        state, last = 0j, 0.0
+        for n in range(len(squares)):
+            state = steps[mode, 0] * state + (steps[mode, 1] * last + steps[mode, 2] * drives[mode, n])
+            squares[n] += state.imag**2
+            last = drives[mode, n]
 
 
 def combined_probability(peak_g: float, peak_rad_s2: float) -> float:

@@ -95,7 +95,8 @@ class Circumstances:
 def waveform_reasons(signals: Floats, period_s: float) -> list[str]:
     """What a window's filtered signals, in the columns of `SampleBuffer`, show of a false event."""
     # The median is gravity, and whatever else was steady.
-    linear_g = signals[:, LINEAR : LINEAR + 3] - np.median(signals[:, LINEAR : LINEAR + 3], axis=0)
+    ranked = np.sort(signals[:, LINEAR : LINEAR + 3], axis=0)  # several times as quick as `np.median`
+    linear_g = signals[:, LINEAR : LINEAR + 3] - (ranked[(len(ranked) - 1) // 2] + ranked[len(ranked) // 2]) / 2
     size_g = resultant(linear_g)
     peak, half = int(size_g.argmax()), max(1, round(PUSH_S / 2 / period_s))
     if not half <= peak < len(size_g) - half:

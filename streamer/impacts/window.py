@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 from firmware_bridge.block import INDEX_MODULUS
 from schemas import flags
-from schemas.messages import AppliedLevels, Impact, Processing, Vector, Waveform
+from schemas.measured_impact import MeasuredImpact, Signals
+from schemas.messages import AppliedLevels, Impact, Processing
 from schemas.units import Floats
 from schemas.version import __version__
 from streamer.impacts.buffer import ALPHA, LINEAR, OMEGA
@@ -64,12 +65,16 @@ class Window:
 
     def measure(self) -> Impact:
         """Filter the window, and find its peaks and criteria."""
+        return self.measured().impact()
+
+    def measured(self) -> MeasuredImpact:
+        """The same, in the form that is quickest to publish."""
         before = self.first_sample - self.signals_first_sample
         after = self.signals_first_sample + len(self.signals) - 1 - self.last_sample
         signals = self.signals
         # What a lost filter corrects is no small error from just before, and would take ω past its physical bound.
         if self.corrected and flags.ESTIMATE_LOST not in self.flags:
-            signals = signals.copy()
+            signals = signals.copy(order="F")  # numpy is slow along rows of three
             omega, alpha = (signals[:, first : first + 3] for first in (OMEGA, ALPHA))
             omega[:] = with_hindsight(omega, alpha, self.period_s)
         filtered = self.filter.apply(signals, before, after)
@@ -84,7 +89,7 @@ class Window:
         screened = filtered if screening.name == self.filter.name else screening.apply(signals, before, after)
         suspect_reasons = [*self.suspect_reasons, *waveform_reasons(screened, self.period_s)]
         before_s = (self.trigger_sample - self.first_sample) * self.period_s
-        return Impact(
+        return MeasuredImpact(
             id=self.id,
             rig=self.origin.rig_id,
             athlete=self.origin.athlete,
@@ -109,16 +114,9 @@ class Window:
                 method=self.origin.method,
                 version=__version__,
             ),
-            # The rows are finite by construction, and checking them would double the cost.
-            waveform=Waveform.model_construct(
+            signals=Signals(
                 rate_hz=1 / self.period_s,
                 start_s=-before_s,
-                linear_g=_vectors(linear_g),
-                angular_velocity_rad_s=_vectors(omega),
-                angular_accel_rad_s2=_vectors(alpha),
+                vectors={"linear_g": linear_g, "angular_velocity_rad_s": omega, "angular_accel_rad_s2": alpha},
             ),
         )
-
-
-def _vectors(signal: Floats) -> list[Vector]:
-    return list(zip(*signal.T.tolist(), strict=True))

@@ -10,7 +10,8 @@ from typing import Literal, NamedTuple
 import msgpack
 
 from schemas.errors import InputError
-from schemas.messages import Ack, Alert, Impact, ImpactSummary, Review, pack_map
+from schemas.measured_impact import MeasuredImpact
+from schemas.messages import Ack, Alert, Impact, Review, pack_map
 from streamer.store.figures import write_figures
 from streamer.store.migrations import MIGRATIONS, Step, migrate
 
@@ -32,11 +33,14 @@ class PackedMessage:
     revision: int = 0
 
     @classmethod
-    def of(cls, message: Alert | Impact) -> "PackedMessage":
+    def of(cls, message: Alert | Impact | MeasuredImpact) -> "PackedMessage":
         if isinstance(message, Alert):
             return cls("alert", message.id, message.rig, message.time, message.pack(), b"", message.revision)
-        summary = ImpactSummary(**{key: value for key, value in message if key != "waveform"})
-        return cls("impact", message.id, message.rig, message.time, message.pack(), summary.pack(), message.revision)
+        if isinstance(message, MeasuredImpact):
+            payload, summary = message.payloads()
+        else:
+            payload, summary = message.pack(), pack_map(message.model_dump(exclude_none=True, exclude={"waveform"}))
+        return cls("impact", message.id, message.rig, message.time, payload, summary, message.revision)
 
 
 @dataclass(frozen=True, slots=True)
