@@ -20,14 +20,24 @@ def kernel(function: F) -> F:
 
     Its helpers and constants must be defined before it.
     """
+    return _cached(function)
+
+
+def long_kernel(function: F) -> F:
+    """A kernel that runs for milliseconds, and lets other threads run meanwhile."""
+    return _cached(function, nogil=True)
+
+
+def _cached(function: F, **options: object) -> F:
+    vars(function)["compiled_with"] = sorted(options)
     # numba notices changes to the kernel's own file only. It names the cache after the function, so a name that
     # depends on all that gets compiled in keeps an upgrade or an edit from running old code.
     digest = hashlib.sha256(repr([Path(__file__).read_bytes(), *_ingredients(function)]).encode()).hexdigest()
     function.__qualname__ += f"_{digest[:12]}"
     try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
+        return cast(F, numba.njit(cache=True, **_OPTIONS, **options)(function))
     except RuntimeError:
-        return cast(F, numba.njit(**_OPTIONS)(function))
+        return cast(F, numba.njit(**_OPTIONS, **options)(function))
 
 
 def helper(function: F) -> F:

@@ -9,7 +9,7 @@ from pathlib import Path
 from firmware_bridge.block import Block
 from schemas.errors import InputError
 from streamer.analysis.findings import Findings
-from streamer.analysis.motion_csv import MotionCsv
+from streamer.analysis.motion_csv import writing_motion
 from streamer.analysis.staging import staging
 from streamer.analysis.subject import Subject
 from streamer.motion.result import Motion
@@ -70,8 +70,7 @@ def analyze(
             foxglove.writing(scratch / MCAP) if mcap_rig else nullcontext() as plots,
         ):
             findings = Findings(spool, subject.wearer_keys)
-            with (scratch / MOTION).open("wb") as file:
-                table = MotionCsv(file, uncertainty)
+            with writing_motion(scratch / MOTION, uncertainty) as table:
                 if plots and mcap_rig:
                     table.on_rows = partial(plots.add_motion, mcap_rig)
 
@@ -89,7 +88,6 @@ def analyze(
                     faulty.update(pipeline.faulty_sensors)
                     report(recording.fraction_read)
                 findings.add(pipeline.flush(), period_s)
-                table.flush()
             watch.conclude()
             # A fault that has passed has still spoilt its part of the results.
             warnings = [each for each in (watch.problem or implausible, unlike_a_head(rig)) if each]

@@ -6,14 +6,13 @@ rig's raw frames, so the readers of raw recordings find nothing here.
 
 import json
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import polars as pl
 from mcap.writer import Writer
 
 from schemas.files.whole_file import drafting
@@ -41,9 +40,9 @@ class FoxgloveFile:
         self.origin_s: int | None = None
         """The time that is 0 on the file's clock. It is 0 unless the first time that was given does not fit."""
 
-    def add_motion(self, rig: str, rows: pl.DataFrame) -> None:
-        """`rows` are those of motion.csv."""
-        self._add_rows(rig, "motion", rows["time_s"].to_numpy(), rows)
+    def add_motion(self, rig: str, columns: Mapping[str, Floats]) -> None:
+        """`columns` are those of motion.csv."""
+        self._add_rows(rig, "motion", columns["time_s"], columns)
 
     def add_record(self, record: ImpactRecord) -> None:
         if record.impact:
@@ -68,12 +67,18 @@ class FoxgloveFile:
             ("alpha_{}_rad_s2", waveform.angular_accel_rad_s2),
         ):
             columns |= zip(map(pattern.format, "xyz"), np.reshape(signal, (-1, 3)).round(6).T, strict=True)
-        rows = pl.DataFrame(columns).with_columns(id=pl.lit(impact.id), athlete=pl.lit(impact.athlete))
-        self._add_rows(impact.rig, "waveform", impact.time + since_trigger_s, rows)
+        times_s = impact.time + since_trigger_s
+        self._add_rows(impact.rig, "waveform", times_s, columns, id=impact.id, athlete=impact.athlete)
 
-    def _add_rows(self, rig: str, kind: str, times_s: Floats, rows: pl.DataFrame) -> None:
-        if rows.height:
-            self._add(rig, kind, partial(_row_schema, rows), times_s, rows.write_ndjson().encode().splitlines())
+    def _add_rows(self, rig: str, kind: str, times_s: Floats, columns: Mapping[str, Floats], **texts: str) -> None:
+        """Every row also has the `texts`."""
+        import polars as pl  # slow to import, and most runs write no such file
+
+        if len(times_s):
+            rows = pl.DataFrame(columns).with_columns(**{name: pl.lit(text) for name, text in texts.items()})
+            self._add(
+                rig, kind, partial(_row_schema, columns, texts), times_s, rows.write_ndjson().encode().splitlines()
+            )
 
     def _add_message(self, kind: str, model: type[Alert | ImpactSummary], message: Alert | Impact) -> None:
         payload = message.model_dump_json(include=set(model.model_fields), exclude_none=True).encode()
@@ -111,8 +116,8 @@ def writing(path: Path) -> Iterator[FoxgloveFile]:
         writer.finish()  # type: ignore[no-untyped-call]
 
 
-def _row_schema(rows: pl.DataFrame) -> JsonSchema:
-    types = {name: {"type": "number" if dtype.is_numeric() else "string"} for name, dtype in rows.schema.items()}
+def _row_schema(numbers: Iterable[str], texts: Iterable[str]) -> JsonSchema:
+    types = {name: {"type": "number"} for name in numbers} | {name: {"type": "string"} for name in texts}
     return {"type": "object", "properties": types}
 
 

@@ -77,7 +77,7 @@ def test_an_impact_has_its_alert_and_a_message_for_each_sample_of_its_waveform(t
 @pytest.mark.parametrize(("start_s", "origin_s"), [(0.0, 0), (-1.25, -2), (MATCH_S * 1000, MATCH_S * 1000)])
 def test_times_that_mcap_cannot_hold_are_shifted_together(tmp_path, start_s, origin_s):
     with foxglove.writing(tmp_path / "file") as file:
-        file.add_motion("p07", pl.DataFrame({"time_s": start_s + np.arange(3.0)}))
+        file.add_motion("p07", {"time_s": start_s + np.arange(3.0)})
         file.add_record(ImpactRecord("a", samples.alert(time=start_s + 1)))
     topics, about = read(tmp_path / "file")
     assert int(about["time_origin_s"]) == origin_s
@@ -98,7 +98,7 @@ def test_a_failure_leaves_the_earlier_file(tmp_path):
 
 
 def test_what_has_been_written_is_not_kept(tmp_path):
-    rows = pl.DataFrame({"time_s": np.arange(1000.0), "padding": ["x" * 1000] * 1000})
+    rows = {"time_s": np.arange(1000.0), "padding" * 150: np.zeros(1000)}
     tracemalloc.start()
     try:
         with foxglove.writing(tmp_path / "file") as file:
