@@ -20,6 +20,7 @@ MISSING = (
 )
 """What people and programs write, in lower case, where there is no reading."""
 
+ISO_DATE = r"^\d{4}[-/.]\d{1,2}[-/.]\d{1,2}"
 _DATE = r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[- ][A-Za-z]{3,9}[- ]\d{2,4}"
 CLOCK_TIME = (
     rf"^(?:(?P<date>{_DATE})[T _]+)?"

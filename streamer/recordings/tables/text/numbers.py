@@ -2,9 +2,7 @@
 
 import polars as pl
 
-from streamer.recordings.tables.text.dialect import CLOCK_TIME, GROUPING_SPACES, Marks
-
-ISO_DATE = r"^\d{4}[-/.]\d{1,2}[-/.]\d{1,2}"
+from streamer.recordings.tables.text.dialect import CLOCK_TIME, GROUPING_SPACES, ISO_DATE, Marks
 
 
 def to_numbers(cells: pl.Series, marks: Marks) -> pl.Series:

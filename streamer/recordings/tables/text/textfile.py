@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
+import numpy as np
+
 from schemas.errors import InputError
 from schemas.files.encoding import detect_encoding
 
@@ -102,7 +104,8 @@ class TextFile:
                 whole, end, rest = (rest + text).rpartition("\n")
                 if end:
                     yield Chunk(self._bare(whole + end), line, min(raw.tell() / size, 1))
-                    line += whole.count("\n") + 1
+                    # Several times as fast as `str.count`.
+                    line += int(np.count_nonzero(np.frombuffer(whole.encode(), np.uint8) == ord("\n"))) + 1
                 if len(rest) > LONGEST_LINE:
                     raise line_too_long(self.path, line)
         if rest.strip():

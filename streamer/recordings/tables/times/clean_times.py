@@ -10,7 +10,7 @@ from schemas.rig import Rig
 from schemas.units import Floats, G
 from streamer.recordings.repairs import Repairs, quoted
 from streamer.recordings.tables.clock_groups import ClockGroup
-from streamer.recordings.tables.text.cells import Mask, Rows
+from streamer.recordings.tables.text.rows import Mask, Rows
 
 _IMPOSSIBLE = 1e6 * G
 _MOST_UNTIMED_ROWS = 100_000
@@ -30,9 +30,12 @@ def in_si_units(chunks: Iterator[Rows], group: ClockGroup, rig: Rig, repairs: Re
     zeros, ranges_g = (
         each[list(group.sensors)].ravel()[channels] for each in (rig.zeros(), rig.per_channel("range_g"))
     )
+    limits = 1.5 * ranges_g * G
+    safe = (limits - np.abs(zeros)).min()
     for rows in chunks:
         values = rows.values * np.array(group.scales)
-        if not (within := np.abs(values - zeros) <= 1.5 * ranges_g * G).all():
+        if not -safe < values.min() <= values.max() < safe:
+            within = np.abs(values - zeros) <= limits
             values[np.abs(values) > _IMPOSSIBLE] = np.nan
             beyond = f"readings far beyond the rig's {ranges_g.max():g} g (check the unit and range_g)"
             for what, mask in (("missing readings", np.isnan(values)), (beyond, ~within & ~np.isnan(values))):

@@ -16,7 +16,7 @@ from schemas.errors import InputError
 from schemas.units import Floats
 from streamer.recordings.repairs import Repairs
 from streamer.recordings.tables.clock_groups import ClockGroup
-from streamer.recordings.tables.text.cells import Rows
+from streamer.recordings.tables.text.rows import Rows
 from streamer.recordings.tables.times.sample_numbers import Cadence, Mask, Slots, find_cadence
 from streamer.recordings.tables.times.segments import Segment, bridgeable
 from streamer.recordings.tables.times.time_units import clock_stands_still
@@ -94,8 +94,8 @@ class Grid:
 
         piece = _Piece(rows[:stop], cadence.slots[:stop] + last_slot, cadence.telling[:stop])
         breaks = (jumps - 1 > bridgeable(cadence.period_s)) | changes
-        if len(surplus) or self._last:
-            piece, breaks = piece[jumps > 0], breaks[jumps > 0]
+        new = jumps > 0 if len(surplus) else slice(int(self._last is not None), None)  # a slice copies nothing
+        piece, breaks = piece[new], breaks[new]
         for first, end in pairwise(sorted({0, *np.flatnonzero(breaks).tolist(), len(breaks)})):
             self._follows &= not breaks[first]
             yield from self._lay(piece[first:end], cadence)

@@ -10,8 +10,8 @@ from schemas.errors import InputError
 from streamer.recordings.repairs import Repairs, quoted
 from streamer.recordings.tables.clock_groups import ClockGroup
 from streamer.recordings.tables.options import FASTEST_HZ, SLOWEST_HZ, TableOptions
-from streamer.recordings.tables.text.cells import Rows
-from streamer.recordings.tables.text.numbers import ISO_DATE
+from streamer.recordings.tables.text.dialect import ISO_DATE
+from streamer.recordings.tables.text.rows import Rows
 from streamer.recordings.tables.time_columns import counts_rows, holds_clock_times
 from streamer.recordings.tables.times.clean_times import Clock, advancing
 from streamer.recordings.tables.times.sample_numbers import find_cadence
