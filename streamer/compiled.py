@@ -42,7 +42,7 @@ def _cached(function: F, **options: object) -> F:
 
 def helper(function: F) -> F:
     """A function that kernels call. Called from Python, it runs as plain Python."""
-    return _compilable(function)
+    return _compilable(function, forceinline=False)  # or it would be inlined wherever its caller is
 
 
 def inlined(function: F) -> F:
