@@ -1,52 +1,76 @@
-"""Small pieces of linear algebra for the kernel. They work in place, on the first `width` entries of each row."""
+"""Small pieces of linear algebra for the kernel. They work in place, on rows that are padded to whole lanes.
+
+Where two rows differ in length, the shorter one counts.
+"""
 
 import math
 
+import numpy as np
+
 from schemas.units import Floats
-from streamer.compiled import helper, inlined, vectorised
+from streamer.compiled import helper, inlined
+from streamer.motion.fused.lanes import LANES, keep_rolled, lanes, total, zero_lanes
 from streamer.motion.fused.state import ATTITUDE, PRODUCTS
 
 
-@vectorised
-def multiply(out: Floats, left: Floats, right: Floats, shape: tuple[int, int, int], first: int, keep: float) -> None:
-    """out = keep * out + left[:, first:] @ right. `shape` is (rows, inner, width), and 3 must divide `inner`."""
-    rows, inner, width = shape
-    for i in range(rows):
-        kept = keep
-        for third in range(inner // 3):
-            k = 3 * third
-            a, b, c = left[i, first + k], left[i, first + k + 1], left[i, first + k + 2]
-            if kept != 1 or a != 0 or b != 0 or c != 0:
-                for j in range(width):
-                    out[i, j] = kept * out[i, j] + a * right[k, j] + b * right[k + 1, j] + c * right[k + 2, j]
-                kept = 1.0
-
-
-@vectorised
-def add(out: Floats, factor: float, source: Floats, width: int) -> None:
-    """out += factor * source."""
-    for j in range(width):
-        out[j] += factor * source[j]
-
-
-@vectorised
-def scale(out: Floats, factor: float, width: int) -> None:
-    for j in range(width):
-        out[j] *= factor
+@helper
+def add_product(out: Floats, factor: float, left: Floats, right: Floats) -> None:
+    """out += factor * left @ right. It goes by blocks of `left` of 3 by 3, and skips those that are all zero."""
+    width = min(out.shape[1], right.shape[1])
+    for i in range(0, len(left), 3):
+        for k in range(0, len(right), 3):
+            a, b, c = factor * left[i, k], factor * left[i, k + 1], factor * left[i, k + 2]
+            d, e, f = factor * left[i + 1, k], factor * left[i + 1, k + 1], factor * left[i + 1, k + 2]
+            g, h, m = factor * left[i + 2, k], factor * left[i + 2, k + 1], factor * left[i + 2, k + 2]
+            if a or b or c or d or e or f or g or h or m:
+                for j in range(0, width, LANES):
+                    at = lanes(j)
+                    x, y, z = right[k, at], right[k + 1, at], right[k + 2, at]
+                    out[i, at] = out[i, at] + a * x + b * y + c * z
+                    out[i + 1, at] = out[i + 1, at] + d * x + e * y + f * z
+                    out[i + 2, at] = out[i + 2, at] + g * x + h * y + m * z
 
 
 @helper
-def clear(out: Floats, width: int) -> None:
-    for j in range(width):
-        out[j] = 0.0
+def mirror(matrix: Floats, first_row: int, last_row: int, first_column: int, last_column: int) -> None:
+    """Fill a block of a symmetric matrix, of whole threes of columns, from the block across the diagonal."""
+    for i in range(max(first_row, 0), last_row):
+        for j in range(max(first_column, 0), last_column, 3):
+            keep_rolled()
+            matrix[i, j], matrix[i, j + 1], matrix[i, j + 2] = matrix[j, i], matrix[j + 1, i], matrix[j + 2, i]
 
 
-@vectorised
-def dot(left: Floats, right: Floats, width: int) -> float:
-    total = 0.0
-    for j in range(width):
-        total += left[j] * right[j]
-    return total
+@inlined
+def zero_row(width: int) -> Floats:
+    """Made as a matrix, because numba compiles `zeros` anew for each number of dimensions."""
+    row: Floats = np.zeros((1, width))[0]
+    return row
+
+
+@inlined
+def triple(row: Floats, first: int) -> tuple[float, float, float]:
+    return row[first], row[first + 1], row[first + 2]
+
+
+@inlined
+def add(out: Floats, factor: float, source: Floats) -> None:
+    """out += factor * source."""
+    for j in range(0, min(len(out), len(source)), LANES):
+        out[lanes(j)] += factor * source[lanes(j)]
+
+
+@inlined
+def scale(out: Floats, factor: float) -> None:
+    for j in range(0, len(out), LANES):
+        out[lanes(j)] *= factor
+
+
+@inlined
+def dot(left: Floats, right: Floats) -> float:
+    sums = zero_lanes()
+    for j in range(0, min(len(left), len(right)), LANES):
+        sums += left[lanes(j)] * right[lanes(j)]
+    return total(sums)
 
 
 @helper

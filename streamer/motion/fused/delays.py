@@ -94,6 +94,7 @@ class Delays:
         firsts = np.clip(delays.astype(int) - 1, 0, HISTORY - TAPS)
         # Lagrange's weights for the value of so many periods before the first tap.
         ages = np.minimum(delays - firsts, TAPS - 1)[:, None]
-        memory.taps[:] = np.repeat(ages ** np.arange(TAPS) @ _FROM_POWERS, 3, axis=0)
-        memory.first_tap[:] = np.repeat(firsts, 3)
+        taps = np.zeros((len(delays), HISTORY))
+        np.put_along_axis(taps, firsts[:, None] + np.arange(TAPS), ages ** np.arange(TAPS) @ _FROM_POWERS, axis=1)
+        memory.taps[:] = np.repeat(taps.T, 3, axis=1)
         memory.sensors["reach"] = firsts.max() + TAPS - 1 if delays.any() else 0

@@ -15,19 +15,21 @@ from schemas.units import Floats, G
 from streamer.compiled import helper, kernel
 from streamer.motion.fused import tuning
 from streamer.motion.fused.algebra import add, square
+from streamer.motion.fused.lanes import keep_rolled
 from streamer.motion.fused.memory import Memory
-from streamer.motion.fused.state import OFFSETS, Filter
+from streamer.motion.fused.state import OFFSETS, Filter, covariance_of
 
 
 @helper
-def _move_offsets(f: Filter, first: int, factor: float) -> None:
+def _move_offsets(f: Filter, covariance: Floats, first: int, factor: float) -> None:
     """x ← F x and P ← F P Fᵀ, where F adds `factor` times the states from `first` on to the offsets."""
     for c in range(f.rig.channels):
         f.estimate[OFFSETS + c] += factor * f.estimate[first + c]
-        add(f.covariance[OFFSETS + c], factor, f.covariance[first + c], f.rig.state_width)
+        add(covariance[OFFSETS + c], factor, covariance[first + c])
     for i in range(f.rig.states):
         for c in range(f.rig.channels):
-            f.covariance[i, OFFSETS + c] += factor * f.covariance[i, first + c]
+            keep_rolled()
+            covariance[i, OFFSETS + c] += factor * covariance[i, first + c]
 
 
 @kernel
@@ -37,16 +39,17 @@ def _predict(record: NDArray[np.void], elapsed_s: float, change_c: float, varian
     Returns how many rates the data determine, and the sum of their squares over their prior variances.
     """
     f: Filter = record[0]
-    channels, covariance, kept = f.rig.channels, f.covariance, math.exp(-elapsed_s / tuning.DRIFT_S)
+    channels, covariance, kept = f.rig.channels, covariance_of(f), math.exp(-elapsed_s / tuning.DRIFT_S)
     rates, per_degree = OFFSETS + channels, f.rig.first_shape + 4 * channels
-    _move_offsets(f, rates, tuning.DRIFT_S * (1 - kept))
+    _move_offsets(f, covariance, rates, tuning.DRIFT_S * (1 - kept))
     if change_c:
-        _move_offsets(f, per_degree, change_c)
+        _move_offsets(f, covariance, per_degree, change_c)
     determined = shown = 0.0
     for c in range(channels):
         rate = rates + c
         f.estimate[rate] *= kept
         for i in range(f.rig.states):
+            keep_rolled()
             covariance[rate, i] *= kept
             covariance[i, rate] *= kept
         covariance[rate, rate] += (1 - kept * kept) * variances[c]

@@ -5,8 +5,12 @@ A channel at p that feels along d reads d·(q + A p) plus its offset, where A = 
 
 import math
 
+import numpy as np
+
+from schemas.units import Floats
 from streamer.compiled import helper, inlined
-from streamer.motion.fused.algebra import add, clear, levi_civita, multiply, scale
+from streamer.motion.fused.algebra import add, add_product, levi_civita, scale, triple, zero_row
+from streamer.motion.fused.lanes import LANES, keep_rolled, lanes, total, zero_lanes
 from streamer.motion.fused.state import (
     ALPHA,
     OFFSETS,
@@ -24,49 +28,71 @@ INDISPENSABLE = 1e-3
 """A channel that shows less than this in the residuals cannot be left out: the others do not determine the motion."""
 
 
+@inlined
+def shape_of(f: Filter, channel: int) -> tuple[int, int]:
+    """Where a channel's p and its d start in the estimate."""
+    p = f.rig.first_shape + SHAPE_STATES * (channel // 3)
+    return p, p + 3 + 3 * (channel % 3)
+
+
 @helper
-def linearise(f: Filter) -> None:
-    """Write down each channel's equation in `model`, and its derivatives over the last step in `channel_jacobian`."""
+def linearise(f: Filter) -> Floats:
+    """J: how q, α and the residuals of the last step fall as each part of the estimate rises."""
     x, means, channels = f.estimate, f.means, f.rig.channels
+    spin = means[PRODUCTS] + means[PRODUCTS + 1] + means[PRODUCTS + 2]
+    by_channel = np.zeros((channels, f.rig.state_width))  # the derivatives of what each channel should read
     for c in range(channels):
-        model, jacobian = f.model[c], f.channel_jacobian[c]
-        p = f.rig.first_shape + SHAPE_STATES * (c // 3)
-        d = p + 3 + 3 * (c % 3)
-        clear(model, READINGS)
-        model[READINGS + c] = jacobian[OFFSETS + c] = 1.0
+        p, d = shape_of(f, c)
+        by_channel[c, OFFSETS + c] = 1.0
+        position, direction, omega = triple(x, p), triple(x, d), triple(means, OMEGA_TERM)
         for i in range(3):
-            d_i, p_i = x[d + i], x[p + i]
-            model[SPECIFIC_FORCE + i] = -d_i
-            by_direction = means[SPECIFIC_FORCE + i]
-            by_position = by_omega = 0.0
+            p_i, d_i = position[i], direction[i]
+            by_direction, by_position, by_omega = means[SPECIFIC_FORCE + i] - spin * p_i, -spin * d_i, 0.0
             for j in range(3):
                 k, sign, product = levi_civita(i, j)
-                d_j, p_j = x[d + j], x[p + j]
-                model[ALPHA + k] += sign * d_i * p_j
-                model[product] -= d_i * p_j
-                model[PRODUCTS + j] += d_i * p_i
-                skew, outer, square = sign * means[ALPHA + k], means[product], means[PRODUCTS + j]
-                by_direction += (outer - skew) * p_j - square * p_i
-                by_position += (outer + skew) * d_j - square * d_i
-                by_omega += means[OMEGA_TERM + j] * (d_i * p_j + p_i * d_j) - 2 * means[OMEGA_TERM + i] * d_j * p_j
-            jacobian[d + i], jacobian[p + i], jacobian[OMEGA + i] = by_direction, by_position, by_omega
+                p_j, d_j, skew = position[j], direction[j], sign * means[ALPHA + k]
+                by_direction += (means[product] - skew) * p_j
+                by_position += (means[product] + skew) * d_j
+                by_omega += omega[j] * (d_i * p_j + p_i * d_j) - 2 * omega[i] * d_j * p_j
+            by_channel[c, d + i], by_channel[c, p + i], by_channel[c, OMEGA + i] = by_direction, by_position, by_omega
+    jacobian = np.zeros((channels, f.rig.state_width))
+    add_product(jacobian, 1.0, f.equations[:channels, READINGS:], by_channel)
+    return jacobian
 
 
-@helper
+@inlined
+def _model(f: Filter) -> Floats:
+    """Each channel's equation. Times the terms, it gives what the channel reads less what it should."""
+    model = np.zeros((f.rig.channels, f.rig.term_width))
+    for c in range(f.rig.channels):
+        first_p, first_d = shape_of(f, c)
+        p, d = triple(f.estimate, first_p), triple(f.estimate, first_d)
+        model[c, READINGS + c] = 1.0
+        for i in range(3):
+            j, k = (i + 1) % 3, (i + 2) % 3
+            model[c, SPECIFIC_FORCE + i] = -d[i]
+            model[c, ALPHA + i] = d[j] * p[k] - d[k] * p[j]
+            model[c, PRODUCTS + i] = d[j] * p[j] + d[k] * p[k]
+            model[c, PRODUCTS + 3 + i] = -d[j] * p[k] - d[k] * p[j]
+    return model
+
+
+@inlined
 def alpha_noise(f: Filter, i: int, j: int) -> float:
     """The covariance of αᵢ and αⱼ, as a multiple of the noise."""
-    total = 0.0
-    for c in range(f.rig.channels):
-        total += f.equations[ALPHA + i, READINGS + c] * f.equations[ALPHA + j, READINGS + c] * f.channel.variance[c]
-    return total
+    sums = zero_lanes()
+    for c in range(0, f.rig.channels, LANES):
+        at = lanes(READINGS + c)
+        sums += f.equations[ALPHA + i, at] * f.equations[ALPHA + j, at] * f.channel.variance[lanes(c)]
+    return total(sums)
 
 
 @helper
 def solve(f: Filter) -> None:
     """Combine the channels' equations into six that give q and α by least squares, and the residuals."""
-    equations, error, health = f.equations, f.channel_error, f.health
-    channels, width = f.rig.channels, f.rig.term_width
-    multiply(equations, f.projection, f.model, (channels, channels, width), 0, 0.0)
+    channels, health = f.rig.channels, f.health
+    equations = np.zeros((channels, f.rig.term_width))
+    add_product(equations, 1.0, f.projection[:channels, :channels], _model(f))
     # Where some cannot be left out, it is best that they be working channels of the widest range. So those go last.
     last = health.left_out & f.rig.widest & ~(f.sensors.stuck | f.sensors.numb)
     health.indispensable = 0
@@ -75,37 +101,52 @@ def solve(f: Filter) -> None:
             if not group >> c & 1:
                 continue
             # What the residuals say of this channel's error is taken out of every equation.
-            clear(error, width)
+            error = zero_row(f.rig.term_width)
             for row in range(UNKNOWNS, channels):
-                add(error, equations[row, READINGS + c], equations[row], width)
+                add(error, equations[row, READINGS + c], equations[row])
             if error[READINGS + c] > INDISPENSABLE:
                 for row in range(channels):
-                    add(equations[row], -equations[row, READINGS + c] / error[READINGS + c], error, width)
+                    add(equations[row], -equations[row, READINGS + c] / error[READINGS + c], error)
             else:
                 health.indispensable |= 1 << c
     # The projection is that of the rig file. Gauss-Jordan elimination makes it exact for the learnt shape.
     for unknown in range(UNKNOWNS):
-        scale(equations[unknown], -1 / equations[unknown, unknown], width)
+        scale(equations[unknown], -1 / equations[unknown, unknown])
         for row in range(channels):
             if row != unknown:
-                add(equations[row], equations[row, unknown], equations[unknown], width)
-        equations[unknown, unknown] = 0.0
+                add(equations[row], equations[row, unknown], equations[unknown])
+    adopt(f, equations)
     # For sensors spread evenly about their middle, this is the root of the sum of their squared distances from it.
     health.lever_m = math.sqrt(4.5 / (alpha_noise(f, 0, 0) + alpha_noise(f, 1, 1) + alpha_noise(f, 2, 2)))
     health.solved, health.loud_run = 1, 0
 
 
 @inlined
-def evaluate(f: Filter) -> None:
-    """Find this sample's q and α, from its readings and products of ω."""
-    equations, now = f.equations, f.now
-    qx = qy = qz = ax = ay = az = 0.0
-    for k in range(PRODUCTS, READINGS + f.rig.channels):
-        qx += equations[SPECIFIC_FORCE, k] * now[k]
-        qy += equations[SPECIFIC_FORCE + 1, k] * now[k]
-        qz += equations[SPECIFIC_FORCE + 2, k] * now[k]
-        ax += equations[ALPHA, k] * now[k]
-        ay += equations[ALPHA + 1, k] * now[k]
-        az += equations[ALPHA + 2, k] * now[k]
-    now[SPECIFIC_FORCE], now[SPECIFIC_FORCE + 1], now[SPECIFIC_FORCE + 2] = qx, qy, qz
-    now[ALPHA], now[ALPHA + 1], now[ALPHA + 2] = ax, ay, az
+def adopt(f: Filter, equations: Floats) -> None:
+    """Keep solved equations, in which only the products of ω and the readings are left, by row and by term."""
+    for term in range(PRODUCTS, READINGS + f.rig.channels):
+        for row in range(UNKNOWNS):
+            f.equations[row, term] = f.unknowns_by_term[term, row] = equations[row, term]
+        for row in range(UNKNOWNS, f.rig.channels):
+            keep_rolled()
+            f.equations[row, term] = f.residuals_by_term[term, row - UNKNOWNS] = equations[row, term]
+
+
+@inlined
+def of_readings(f: Filter, by_term: Floats, first: int) -> Floats:
+    """What this sample's readings add to the equations from `first` on, one in each lane."""
+    now, sums = f.now, zero_lanes()
+    for k in range(READINGS, READINGS + f.rig.channels, 3):
+        at = lanes(first)
+        sums += now[k] * by_term[k, at] + now[k + 1] * by_term[k + 1, at] + now[k + 2] * by_term[k + 2, at]
+    return sums
+
+
+@inlined
+def of_spin(by_term: Floats, first: int, x: float, y: float, z: float) -> Floats:
+    """What the centripetal force of this ω adds to them."""
+    at, k = lanes(first), PRODUCTS
+    squares = x * x * by_term[k, at] + y * y * by_term[k + 1, at] + z * z * by_term[k + 2, at]
+    mixed = y * z * by_term[k + 3, at] + z * x * by_term[k + 4, at] + x * y * by_term[k + 5, at]
+    sums: Floats = squares + mixed
+    return sums

@@ -3,51 +3,52 @@
 import math
 
 from schemas.units import Floats
-from streamer.compiled import helper, inlined, vectorised
+from streamer.compiled import helper, inlined
 from streamer.motion.fused import tuning
-from streamer.motion.fused.algebra import dot, square
-from streamer.motion.fused.state import HISTORY, OFFSETS, PRODUCTS, READINGS, TAPS, UNKNOWNS, Filter
+from streamer.motion.fused.algebra import square
+from streamer.motion.fused.equations import of_readings, of_spin
+from streamer.motion.fused.lanes import LANES, bits, keep_rolled, lanes, ones, padded, total, zero_lanes
+from streamer.motion.fused.state import HISTORY, OFFSETS, PRODUCTS, READINGS, UNKNOWNS, Filter
 from streamer.motion.result import ESTIMATE_LOST, NOT_RIGID, SATURATED, SENSOR_FAULT
 
 _STUCK_CHECK_SAMPLES = 8
 
 
 @inlined
-def find_clipped(f: Filter, readings: Floats, n: int) -> tuple[int, int]:
-    """The channels that clip in sample n, and those whose reading at its instant would draw on a clipped one."""
+def find_clipped(f: Filter, sample: Floats) -> tuple[int, int]:
+    """The channels that clip in a sample, and those whose reading at its instant would draw on a clipped one."""
     clipped = 0
-    for c in range(f.rig.channels):
-        if abs(readings[n, c] - f.channel.middle[c]) >= f.channel.clip_limit[c]:
-            clipped |= 1 << c
+    for c in range(0, len(sample), LANES):
+        clipped |= bits(abs(padded(sample, c) - f.channel.middle[lanes(c)]) >= f.channel.clip_limit[lanes(c)]) << c
     spoilt = clipped
     for age in range(1, f.sensors.reach + 1):
+        keep_rolled()
         spoilt |= f.clip_history[(f.health.samples - age) % HISTORY]
     return clipped, spoilt
 
 
 @inlined
-def take_in(f: Filter, readings: Floats, n: int, clipped: int) -> bool:
-    """Bring sample n to one instant and put it into the terms. Returns whether a reading is far from its mean."""
-    history, taps, channels, count = f.history, f.taps, f.rig.channels, f.health.samples
-    if not count:
-        for row in range(HISTORY):
-            for c in range(channels):
-                history[row, c] = readings[n, c]
-    newest, previous, delayed = count % HISTORY, (count - 1) % HISTORY, f.sensors.reach > 0
-    f.clip_history[newest] = clipped
+def take_in(f: Filter, sample: Floats, clipped: int) -> bool:
+    """Bring a sample to one instant and put it into the terms. Returns whether a reading is far from its mean."""
+    history, count, reach, loud = f.history, f.health.samples, f.sensors.reach, 0
+    f.clip_history[count % HISTORY] = clipped
     f.health.samples += 1
-    loud = False
-    for c in range(channels):
-        history[newest, c] = value = readings[n, c]
-        f.jitter[c] += square(value - history[previous, c])
-        if delayed:
-            value, first = 0.0, count - f.first_tap[c]
-            for tap in range(TAPS):
-                value += taps[c, tap] * history[(first - tap) % HISTORY, c]
-        f.now[READINGS + c] = value = value - f.estimate[OFFSETS + c]
-        f.total[READINGS + c] += value
-        if abs(value - f.slow[READINGS + c]) > f.channel.loud[c]:
-            loud = True
+    for c in range(0, len(sample), LANES):
+        at, term, values = lanes(c), lanes(READINGS + c), padded(sample, c)
+        if not count:
+            for row in range(HISTORY):
+                history[row, at] = values
+        history[count % HISTORY, at] = values
+        change = values - history[(count - 1) % HISTORY, at]
+        f.jitter[at] += change * change
+        if reach:
+            values = zero_lanes()
+            for age in range(reach + 1):
+                values += f.taps[age, lanes(c)] * history[(count - age) % HISTORY, at]
+        values -= f.estimate[lanes(OFFSETS + c)]
+        f.now[term] = values
+        f.total[term] += values
+        loud |= bits(abs(values - f.slow[term]) > f.channel.loud[at])
     return bool(loud and f.health.opened)
 
 
@@ -60,19 +61,21 @@ def _find_stuck(f: Filter, clipped: int) -> None:
     # In a hit, ideal sensors of fewer axes all move while one at the centre of rotation rightly does not.
     moving, moving_sensors = f.health.ticked | f.rig.absent * (f.head.quiet_s > tuning.HOLD_S), 0
     for sensor in range(f.rig.channels // 3):
+        keep_rolled()
         moving_sensors += moving >> 3 * sensor & 0b111 == 0b111
     others_move = moving_sensors >= 2
     ticked, stuck = 0 if others_move else f.health.ticked, 0
-    latest = f.history[(f.health.samples - 1) % HISTORY]
     at_limit = f.sensors.period_s / (f.sensors.period_s + tuning.RAIL_S)
-    for c in range(f.rig.channels):
-        jitter, wander = f.jitter[c], latest[c] - f.anchor[c]
-        moved = jitter + square(wander) > f.channel.tick[c]
-        missed = (jitter == 0) * (f.missed[c] + others_move * (at_limit if clipped >> c & 1 else 1.0))
-        f.jitter[c], f.missed[c] = 0.0, missed
-        f.anchor[c] = latest[c] - (not moved) * wander
-        ticked |= int(moved) << c
-        stuck |= int(missed >= f.channel.patience[c]) << c
+    for c in range(0, f.rig.channels, LANES):
+        at = lanes(c)
+        latest, jitter = f.history[(f.health.samples - 1) % HISTORY, at], f.jitter[at]
+        wander = latest - f.anchor[at]
+        moved = bits(jitter + wander * wander > f.channel.tick[at])
+        missed = at_limit * ones(clipped >> c) + ones(~clipped >> c) if others_move else zero_lanes()
+        f.missed[at] = ones(bits(jitter == 0.0)) * (f.missed[at] + missed)
+        f.jitter[at], f.anchor[at] = zero_lanes(), latest - ones(~moved) * wander
+        ticked |= moved << c
+        stuck |= bits(f.missed[at] >= f.channel.patience[at]) << c
     f.health.ticked, f.sensors.stuck = ticked, stuck
 
 
@@ -111,6 +114,7 @@ def _motion_allowance(f: Filter, baseline: float) -> tuple[float, float]:
     for sensor in range(f.rig.channels // 3):
         own = 0.0
         for c in range(3 * sensor, 3 * sensor + 3):
+            keep_rolled()
             weight = f.channel.weight[c] * (not f.health.left_out >> c & 1)
             size += square(weight * (f.now[READINGS + c] - baseline * f.slow[READINGS + c]))
             own += square(weight * (newest[c] - previous[c]))
@@ -119,49 +123,57 @@ def _motion_allowance(f: Filter, baseline: float) -> tuple[float, float]:
     return f.rig.flex * size + timing * (steepness - steepest), steepness
 
 
-@helper
+@inlined
+def _shows(f: Filter, spin: float) -> bool:
+    """Whether the centripetal force of this |ω|² stands out from the noise of one sample."""
+    return bool(square(spin * f.health.lever_m) > _noise_allowance(f))
+
+
+@inlined
 def _centripetal_share(f: Filter, x: float, y: float, z: float) -> float:
     """The residuals of the readings alone are the centripetal force, plus errors. So they bound ω with no memory."""
-    products = x * x, y * y, z * z, y * z, z * x, x * y
     needed = shown = 0.0
-    for row in range(UNKNOWNS, f.rig.channels):
-        centripetal = measured = 0.0
-        for i in range(6):
-            centripetal += f.equations[row, PRODUCTS + i] * products[i]
-        for c in range(f.rig.channels):
-            measured += f.equations[row, READINGS + c] * f.now[READINGS + c]
-        needed, shown = needed + square(centripetal), shown + square(measured)
+    for row in range(0, f.rig.channels - UNKNOWNS, LANES):
+        centripetal, measured = of_spin(f.residuals_by_term, row, x, y, z), of_readings(f, f.residuals_by_term, row)
+        needed, shown = needed + total(centripetal * centripetal), shown + total(measured * measured)
+    if needed <= shown:
+        return 1.0
     needed, shown = math.sqrt(needed), math.sqrt(shown)
     possible = needed <= shown + math.sqrt(_noise_allowance(f) + _motion_allowance(f, 0.0)[0])
     return 1.0 if possible else math.sqrt(shown / needed)
+
+
+@helper
+def _bounded_share(f: Filter, x: float, y: float, z: float) -> float:
+    spin = x * x + y * y + z * z
+    share = f.rig.fastest_rad_s / math.sqrt(spin) if spin > square(f.rig.fastest_rad_s) else 1.0
+    return share * _centripetal_share(f, share * x, share * y, share * z) if _shows(f, spin) else share
 
 
 @inlined
 def allowed_share(f: Filter, x: float, y: float, z: float) -> float:
     """1 if this sample's readings allow the given ω, or else the share of it that they show."""
     spin = x * x + y * y + z * z
-    share = 1.0
-    if spin > square(f.rig.fastest_rad_s):
-        share = f.rig.fastest_rad_s / math.sqrt(spin)
-    if square(spin * f.health.lever_m) > _noise_allowance(f):  # a slower spin is lost in the noise of one sample
-        share *= _centripetal_share(f, share * x, share * y, share * z)
-    return share
+    return _bounded_share(f, x, y, z) if spin > square(f.rig.fastest_rad_s) or _shows(f, spin) else 1.0
 
 
-@vectorised
+@inlined
 def _fit_delays(f: Filter) -> None:
     """Add the loud sample before this one to the fit. A sensor read late by δ reads δ times its rate of change more."""
-    fit, jacobian, rows, sensors = f.delay_fit, f.delay_jacobian, f.rig.channels - UNKNOWNS, f.rig.channels // 3
-    for sensor in range(sensors):
-        for row in range(rows):
-            total = 0.0
-            for c in range(3 * sensor, 3 * sensor + 3):
-                total += f.equations[UNKNOWNS + row, READINGS + c] * (f.now[READINGS + c] - f.loud_readings[1, c])
-            jacobian[sensor, row] = 0.5 * total
-        for other in range(sensor + 1):
-            fit.normal[sensor, other] += dot(jacobian[sensor], jacobian[other], rows)
-        fit.moment[sensor] += dot(jacobian[sensor], f.loud_residuals, rows)
-    fit.squares += dot(f.loud_residuals, f.loud_residuals, rows)
+    fit, jacobian, by_term = f.delay_fit, f.delay_jacobian, f.residuals_by_term
+    for row in range(0, f.rig.channels - UNKNOWNS, LANES):
+        at = lanes(row)
+        residuals = f.loud_residuals[at]
+        for sensor in range(f.rig.channels // 3):
+            by_delay = zero_lanes()
+            for axis in range(3):
+                c = 3 * sensor + axis
+                by_delay += 0.5 * (f.now[READINGS + c] - f.loud_readings[1, c]) * by_term[READINGS + c, at]
+            jacobian[sensor, at] = by_delay
+            for other in range(sensor + 1):
+                fit.normal[sensor, other] += total(by_delay * jacobian[other, lanes(row)])
+            fit.moment[sensor] += total(by_delay * residuals)
+        fit.squares += total(residuals * residuals)
     fit.samples += 1
 
 
@@ -173,11 +185,15 @@ def _strained(f: Filter) -> bool:
         _fit_delays(f)
     health.loud_run += 1
     strain = 0.0
-    for row in range(f.rig.channels - UNKNOWNS):
-        f.loud_residuals[row] = dot(f.equations[UNKNOWNS + row], f.now, f.rig.term_width)
-        strain += square(f.loud_residuals[row])
-    for c in range(f.rig.channels):
-        f.loud_readings[1, c], f.loud_readings[0, c] = f.loud_readings[0, c], f.now[READINGS + c]
+    for row in range(0, f.rig.channels - UNKNOWNS, LANES):
+        residuals = of_readings(f, f.residuals_by_term, row)
+        for term in range(PRODUCTS, READINGS):
+            residuals += f.now[term] * f.residuals_by_term[term, lanes(row)]
+        f.loud_residuals[lanes(row)] = residuals
+        strain += total(residuals * residuals)
+    for c in range(0, f.rig.channels, LANES):
+        f.loud_readings[1, lanes(c)] = f.loud_readings[0, lanes(c)]
+        f.loud_readings[0, lanes(c)] = f.now[lanes(READINGS + c)]
 
     allowance, steepness = _motion_allowance(f, 1.0)
     spin = f.now[PRODUCTS] + f.now[PRODUCTS + 1] + f.now[PRODUCTS + 2]
@@ -194,10 +210,10 @@ def judge(f: Filter, clipped: int, loud: bool) -> int:
     """The sample's bits of quality. What spoils it is noted for the step."""
     sensors, step, head, health = f.sensors, f.step, f.head, f.health
     faulty = sensors.stuck | sensors.numb
-    bits: int = sensors.warming_up | SENSOR_FAULT * (faulty != 0) | ESTIMATE_LOST * (sensors.lost_s > 0)
+    quality: int = sensors.warming_up | SENSOR_FAULT * (faulty != 0) | ESTIMATE_LOST * (sensors.lost_s > 0)
     # It is no fault for a quiet sensor to clip while those of a wider range take over.
     if clipped & ~faulty & (f.rig.widest | health.indispensable):
-        bits |= SATURATED
+        quality |= SATURATED
         step.spoilt = 1
         step.omega_error += tuning.CLIP_ERROR * f.rig.range / health.lever_m * sensors.period_s
     if loud:
@@ -205,10 +221,10 @@ def judge(f: Filter, clipped: int, loud: bool) -> int:
             head.impact_s = 0.0
         head.quiet_s = 0.0
         if _strained(f):
-            bits |= NOT_RIGID
+            quality |= NOT_RIGID
             step.spoilt = 1
             step.omega_error += tuning.KNOCK_ERROR * math.sqrt(health.strain) / health.lever_m * sensors.period_s
     else:
         health.strain = health.allowance = 0.0
         health.loud_run = 0
-    return bits
+    return quality

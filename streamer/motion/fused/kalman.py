@@ -1,18 +1,34 @@
 """One step of the extended Kalman filter, on the means of the samples since the step before.
 
 docs/fused.md has the equations. The kernel calls `summarise`, `predict`, `measure`, `update` and `level` in turn.
+The matrices of a step are made afresh, so that all filters work in the same few cached pages.
 """
 
 import math
 
-from schemas.units import G
+import numpy as np
+
+from schemas.units import Floats, G
 from streamer.compiled import helper, inlined
 from streamer.motion.fused import tuning
-from streamer.motion.fused.algebra import add, clear, dot, levi_civita, multiply, scale, square, turn
-from streamer.motion.fused.equations import alpha_noise, linearise
+from streamer.motion.fused.algebra import (
+    add,
+    add_product,
+    dot,
+    levi_civita,
+    mirror,
+    scale,
+    square,
+    triple,
+    turn,
+    zero_row,
+)
+from streamer.motion.fused.equations import alpha_noise, shape_of
+from streamer.motion.fused.lanes import LANES, keep_rolled, lanes, ones, total, zero_lanes
 from streamer.motion.fused.state import (
     ALPHA,
     ATTITUDE,
+    MOST_TERMS,
     MOTION_STATES,
     OFFSETS,
     OMEGA,
@@ -33,21 +49,26 @@ _ABSURD = 1e6
 
 
 @helper
-def summarise(f: Filter) -> None:
+def summarise(f: Filter, covariance: Floats) -> None:
     """Take the means of the step, and note how lively the head is."""
     step, head, means, slow = f.step, f.head, f.means, f.slow
     span_s = f.health.last_step_s = step.span_s
     rate = span_s / (span_s + tuning.STILL_S)
     for term in range(READINGS + f.rig.channels):
-        means[term], f.total[term] = f.total[term] / step.samples, 0.0
+        keep_rolled()
+        means[term] = f.total[term] / step.samples
     change = 0.0
-    for c in range(f.rig.channels):
-        weight, reading = f.channel.weight[c] * (not f.health.left_out >> c & 1), f.now[READINGS + c]
-        change += square(weight * (means[READINGS + c] - slow[READINGS + c]))
-        step.steepness += (head.quiet_s < span_s) * square(weight * (reading - f.step_start[c]))
-        f.step_start[c] = reading
-    for term in range(READINGS + f.rig.channels):
-        slow[term] += rate * (means[term] - slow[term])
+    for c in range(0, f.rig.channels, LANES):
+        at, readings = lanes(c), lanes(READINGS + c)
+        weight = f.channel.weight[at] * ones(~f.health.left_out >> c)
+        departure, rise = weight * (means[readings] - slow[readings]), weight * (f.now[readings] - f.step_start[at])
+        change += total(departure * departure)
+        step.steepness += (head.quiet_s < span_s) * total(rise * rise)
+        f.step_start[at] = f.now[readings]
+    for term in range(0, MOST_TERMS, LANES):
+        at = lanes(term)
+        slow[at] += rate * (means[at] - slow[at])
+        f.total[at] = zero_lanes()
     noise = f.sensors.noise * (f.rig.residuals + UNKNOWNS)
     head.unrest += rate * (min(change * span_s / noise, 30.0) - head.unrest)
 
@@ -63,7 +84,7 @@ def summarise(f: Filter) -> None:
         step.velocity_change[i] = velocity_change
         squared_change += square(velocity_change)
         spin += square(means[OMEGA_TERM + i])
-        variance += f.covariance[OMEGA + i, OMEGA + i]
+        variance += covariance[OMEGA + i, OMEGA + i]
     head.omega_variance = variance
     spin -= tuning.CERTAIN_VARIANCES * variance
     head.recent_spin = max(spin, head.recent_spin * tuning.SPIN_HOLD_S / (span_s + tuning.SPIN_HOLD_S))
@@ -77,13 +98,21 @@ def summarise(f: Filter) -> None:
 def time_stillness(f: Filter) -> None:
     """Time how long the readings have not changed. It draws on nothing learnt, so it holds when the filter is lost."""
     head, span_s, change = f.head, f.step.span_s, 0.0
-    for c in range(f.rig.channels):
-        change += square(f.channel.weight[c] * (f.means[READINGS + c] + f.estimate[OFFSETS + c] - f.still_readings[c]))
+    for c in range(0, f.rig.channels, LANES):
+        departure = f.channel.weight[lanes(c)] * _from_still(f, c)
+        change += total(departure * departure)
     allowed = tuning.STILL_VARIANCES * f.rig.noise * (f.rig.residuals + UNKNOWNS) * (span_s + head.still_s)
     head.still_s = span_s + head.still_s * (change * span_s * head.still_s < allowed)
-    for c in range(f.rig.channels):
-        reading = f.means[READINGS + c] + f.estimate[OFFSETS + c]
-        f.still_readings[c] += span_s / head.still_s * (reading - f.still_readings[c])
+    for c in range(0, f.rig.channels, LANES):
+        f.still_readings[lanes(c)] += span_s / head.still_s * _from_still(f, c)
+
+
+@inlined
+def _from_still(f: Filter, first: int) -> Floats:
+    """How far the step's mean readings, from channel `first` on, are from the still ones."""
+    offsets: Floats = f.estimate[lanes(OFFSETS + first)]
+    departure: Floats = f.means[lanes(READINGS + first)] + offsets - f.still_readings[lanes(first)]
+    return departure
 
 
 @helper
@@ -91,7 +120,7 @@ def measure_noise(f: Filter) -> None:
     """Noise changes the residuals from one step to the next, and an error of the estimate hardly does."""
     sensors, residuals, scatter = f.sensors, f.rig.channels - UNKNOWNS, 0.0
     for m in range(residuals):
-        residual = dot(f.equations[UNKNOWNS + m], f.means, f.rig.term_width)
+        residual = dot(f.equations[UNKNOWNS + m], f.means)
         scatter += square(residual - f.step_residuals[m])
         f.step_residuals[m] = residual
     if sensors.steps and f.head.quiet_s > tuning.HOLD_S and not f.step.spoilt:
@@ -108,22 +137,19 @@ def unmodelled_variance(f: Filter, axis: int) -> float:
 
 
 @helper
-def predict(f: Filter) -> None:
+def predict(f: Filter, covariance: Floats, by_state: Floats) -> None:
     """P ← F P Fᵀ + Q. Errors in α become errors in ω, then in tilt, then in velocity.
 
     Of x, only the velocity is left to advance: ω and the orientation have advanced with each sample.
     """
-    x, covariance, transition, step = f.estimate, f.covariance, f.transition, f.step
-    span_s, channels, states, width = step.span_s, f.rig.channels, f.rig.states, f.rig.state_width
-    linearise(f)
-    multiply(f.equation_jacobian, f.equations, f.channel_jacobian, (channels, channels, width), READINGS, 0.0)
+    x, step, span_s, states, width = f.estimate, f.step, f.step.span_s, f.rig.states, f.rig.state_width
 
-    # F.
+    # The rows of F for the motion. The others are those of I.
+    transition = np.zeros((MOTION_STATES, width))
     for i in range(MOTION_STATES):
-        clear(transition[i], width)
         transition[i, i] = 1.0
     for j in range(3):
-        add(transition[OMEGA + j], -span_s, f.equation_jacobian[ALPHA + j], width)
+        add(transition[OMEGA + j], -span_s, by_state[ALPHA + j])
         x[VELOCITY + j] += step.velocity_change[j] + G * span_s * (j == 2)
         for i in range(3):
             k, sign, _ = levi_civita(i, j)
@@ -131,20 +157,23 @@ def predict(f: Filter) -> None:
             transition[TILT + i, OMEGA + j] = swept
             # In a spin, an error of ω circles. To first order alone it would also grow.
             for via in range(3):
-                twice = f.equation_jacobian[ALPHA + j, OMEGA + via] * f.equation_jacobian[ALPHA + via, OMEGA + i]
+                twice = by_state[ALPHA + j, OMEGA + via] * by_state[ALPHA + via, OMEGA + i]
                 transition[OMEGA + j, OMEGA + i] += 0.5 * square(span_s) * twice
-            add(transition[VELOCITY + i], -swept, f.equation_jacobian[SPECIFIC_FORCE + j], width)
+            add(transition[VELOCITY + i], -swept, by_state[SPECIFIC_FORCE + j])
             transition[VELOCITY + i, TILT + j] += tipped
             x[VELOCITY + i] += tipped * x[TILT + j]
     # Nothing observes the heading, so only its recent error is kept.
     transition[TILT + 2, TILT + 2] = tuning.HEADING_S / (span_s + tuning.HEADING_S)
 
     # F P Fᵀ.
-    multiply(f.propagated, transition, covariance, (MOTION_STATES, states, width), 0, 0.0)
+    propagated = np.zeros((MOTION_STATES, width))
+    add_product(propagated, 1.0, transition[:, :states], covariance)
     for i in range(MOTION_STATES):
-        for j in range(i, states):
-            entry = dot(f.propagated[i], transition[j], width) if j < MOTION_STATES else f.propagated[i, j]
-            covariance[i, j] = covariance[j, i] = entry
+        for j in range(0, width, LANES):
+            covariance[i, lanes(j)] = propagated[i, lanes(j)]
+        for j in range(i + 1):
+            covariance[i, j] = covariance[j, i] = dot(propagated[j], transition[i])
+    mirror(covariance, MOTION_STATES, states, 0, MOTION_STATES)
 
     # Q.
     for i in range(3):
@@ -156,26 +185,26 @@ def predict(f: Filter) -> None:
 
 
 @helper
-def measure(f: Filter) -> None:
-    """Fill in H, R and the innovations. The residuals should be zero. So, roughly, should ω and the velocity."""
-    x, covariance, jacobian, step, head, sensors = f.estimate, f.covariance, f.jacobian, f.step, f.head, f.sensors
-    span_s, residuals, width = step.span_s, f.rig.channels - UNKNOWNS, f.rig.state_width
+def measure(f: Filter, covariance: Floats, by_state: Floats) -> tuple[Floats, Floats, Floats]:
+    """H, the innovations and R's diagonal. The residuals should be zero. So, roughly, should ω and the velocity."""
+    x, step, head, sensors = f.estimate, f.step, f.head, f.sensors
+    span_s, residuals = step.span_s, f.rig.channels - UNKNOWNS
+    jacobian, columns = np.zeros((f.rig.channels, f.rig.state_width)), np.zeros((2, f.rig.channels))
+    innovations, variances = columns[0], columns[1]
     lag_s = 0.5 * span_s * (1 - 1 / step.samples)  # x holds ω at the end of the step, and the means are of its middle
     mistimed = sensors.delay_variance * step.steepness / (f.rig.channels * square(step.samples))
     for m in range(residuals):
-        equation, by_state = f.equations[UNKNOWNS + m], f.equation_jacobian[UNKNOWNS + m]
-        clear(jacobian[m], width)
-        add(jacobian[m], 1.0, by_state, width)
-        innovation, curvature = dot(equation, f.means, f.rig.term_width), 0.0
+        equation = f.equations[UNKNOWNS + m]
+        add(jacobian[m], 1.0, by_state[UNKNOWNS + m])
+        innovations[m], curvature = dot(equation, f.means), 0.0
         for i in range(3):
-            add(jacobian[m], lag_s * by_state[OMEGA + i], f.equation_jacobian[ALPHA + i], width)
+            add(jacobian[m], lag_s * by_state[UNKNOWNS + m, OMEGA + i], by_state[ALPHA + i])
             for j in range(3):
                 # The residuals are quadratic in ω, which their Jacobian misses while ω is uncertain.
                 weight = equation[levi_civita(i, j)[2]] * (1.0 if i == j else 0.5)
                 curvature += 2 * square(weight) * covariance[OMEGA + i, OMEGA + i] * covariance[OMEGA + j, OMEGA + j]
-        f.innovations[m] = innovation
         noise = sensors.noise + curvature * (span_s + tuning.CURVATURE_S)
-        f.measurement_variances[m] = noise / span_s + mistimed + IGNORED * step.spoilt
+        variances[m] = noise / span_s + mistimed + IGNORED * step.spoilt
 
     awake = min(1.0, tuning.STILL_SHARE + square(max(0.0, head.unrest - tuning.STILL_UNREST)))
     circling = square(f.slow[OMEGA_TERM]) + square(f.slow[OMEGA_TERM + 1]) + square(f.slow[OMEGA_TERM + 2])
@@ -186,31 +215,31 @@ def measure(f: Filter) -> None:
     for i in range(3):
         m = residuals + i
         jacobian[m, OMEGA + i] = jacobian[m + 3, VELOCITY + i] = 1.0
-        f.innovations[m], f.innovations[m + 3] = -x[OMEGA + i], -x[VELOCITY + i]
+        innovations[m], innovations[m + 3] = -x[OMEGA + i], -x[VELOCITY + i]
         turning = awake * head.omega_noise[i] + steady + tuning.SPIN_RELEASE * square(head.recent_spin)
-        f.measurement_variances[m] = turning / span_s
-        f.measurement_variances[m + 3] = (sway + tuning.HEAVE * (i == 2)) / span_s
+        variances[m] = turning / span_s
+        variances[m + 3] = (sway + tuning.HEAVE * (i == 2)) / span_s
+    return jacobian, innovations, variances
 
 
 @helper
-def update(f: Filter) -> None:
-    """x ← x + K (z − h(x)) and P ← P − K H P, taking in the measurements one after another."""
-    covariance, jacobian, cross, correction = f.covariance, f.jacobian, f.cross_covariance, f.correction
+def update(f: Filter, covariance: Floats, jacobian: Floats, innovations: Floats, variances: Floats) -> Floats:
+    """x ← x + K (z − h(x)) and P ← P − K H P, taking in the measurements one after another. Returns K (z − h(x))."""
     step, head, health = f.step, f.head, f.health
     count, residuals, states, width = f.rig.channels, f.rig.channels - UNKNOWNS, f.rig.states, f.rig.state_width
-    multiply(cross, jacobian, covariance, (count, states, width), 0, 0.0)
-    clear(correction, width)
+    cross, correction = np.zeros((count, width)), zero_row(width)
+    add_product(cross, 1.0, jacobian[:, :states], covariance)  # H P, which becomes L⁻¹ H P, where L Lᵀ = H P Hᵀ + R
     misfit = 0.0
     for m in range(count):
         for earlier in range(m):
-            add(cross[m], -dot(jacobian[m], cross[earlier], width), cross[earlier], width)
-        innovation = f.innovations[m] - dot(jacobian[m], correction, width)
-        variance = dot(jacobian[m], cross[m], width) + f.measurement_variances[m]
+            add(cross[m], -dot(jacobian[m], cross[earlier]), cross[earlier])
+        innovation = innovations[m] - dot(jacobian[m], correction)
+        variance = dot(jacobian[m], cross[m]) + variances[m]
         if m < residuals:
             misfit += square(innovation) / (variance * f.rig.residuals)
         deviation = math.sqrt(max(variance, square(innovation) / tuning.OUTLIER))
-        scale(cross[m], 1 / deviation, width)
-        add(correction, innovation / deviation, cross[m], width)
+        scale(cross[m], 1 / deviation)
+        add(correction, innovation / deviation, cross[m])
 
     fits = misfit < tuning.MISFIT
     if not step.spoilt:
@@ -219,7 +248,7 @@ def update(f: Filter) -> None:
             f.sensors.lost_s = max(0.0, f.sensors.lost_s - step.span_s)
     f.sensors.doubt_s = f.sensors.doubt_s - step.span_s if fits and not step.spoilt else tuning.DOUBT_S
     health.adrift = not step.spoilt and head.omega_variance > square(tuning.ADRIFT_RAD_S)
-    health.diverged = not dot(correction, correction, width) < _ABSURD
+    health.diverged = not dot(correction, correction) < _ABSURD
 
     # In gentle motion, the pull of ω and the velocity toward zero would pass for sensors that read too high. So the
     # shape is learnt only in violent motion.
@@ -228,23 +257,19 @@ def update(f: Filter) -> None:
     health.solved &= not learning
     first_held = f.rig.first_shape
     last_held = first_held if learning else first_held + SHAPE_STATES * (count // 3)
-    for i in range(states):
-        free = not first_held <= i < last_held
-        f.estimate[i] += free * correction[i]
-        for m in range(count):
-            f.negative_gain[i, m] = -cross[m, i] if free else 0.0
-    multiply(covariance, f.negative_gain, cross, (states, count, width), 0, 1.0)
     if not learning:
-        _pass_to_offsets(f)
-        for held in range(first_held, last_held):
-            for i in range(first_held):
-                covariance[held, i] = covariance[i, held]
-            for i in range(last_held, states):
-                covariance[held, i] = covariance[i, held]
+        _pass_to_offsets(f, covariance, cross, correction)
+    for first, last in ((0, first_held), (last_held, states)):
+        for i in range(first, last):
+            keep_rolled()
+            f.estimate[i] += correction[i]
+        add_product(covariance[first:], -1.0, cross[:, first:last].T, cross)
+        mirror(covariance, first_held, last_held, first, last)
+    return correction
 
 
 @helper
-def _pass_to_offsets(f: Filter) -> None:
+def _pass_to_offsets(f: Filter, covariance: Floats, cross: Floats, correction: Floats) -> None:
     """Give each offset what the withheld correction of its channel's gain would have made of gravity.
 
     A plain Schmidt filter drops that correction. The error that a gain makes of gravity would then stay in α for
@@ -252,23 +277,24 @@ def _pass_to_offsets(f: Filter) -> None:
 
     With D the gain that is withheld, less that which is added, the covariance is that of a full update plus DᵀD.
     """
-    withheld, count, width = f.withheld_gain, f.rig.channels, f.rig.state_width
-    first = f.rig.first_shape
+    count, first = f.rig.channels, f.rig.first_shape
+    withheld = np.zeros((count, f.rig.state_width))
     for m in range(count):
-        for i in range(SHAPE_STATES * (count // 3)):
-            withheld[m, first + i] = f.cross_covariance[m, first + i]
-    x, y, z = f.slow[SPECIFIC_FORCE], f.slow[SPECIFIC_FORCE + 1], f.slow[SPECIFIC_FORCE + 2]
+        for i in range(first, first + SHAPE_STATES * (count // 3)):
+            keep_rolled()
+            withheld[m, i] = cross[m, i]
+    x, y, z = triple(f.slow, SPECIFIC_FORCE)
     for c in range(count):
-        d = first + SHAPE_STATES * (c // 3) + 3 + 3 * (c % 3)
-        f.estimate[OFFSETS + c] += x * f.correction[d] + y * f.correction[d + 1] + z * f.correction[d + 2]
+        _, d = shape_of(f, c)
+        f.estimate[OFFSETS + c] += x * correction[d] + y * correction[d + 1] + z * correction[d + 2]
         for m in range(count):
-            added = x * withheld[m, d] + y * withheld[m, d + 1] + z * withheld[m, d + 2]
-            withheld[m, OFFSETS + c] = f.negative_gain[c, m] = -added
-    multiply(f.covariance[OFFSETS:], f.negative_gain, withheld, (count, count, width), 0, 1.0)
+            keep_rolled()
+            withheld[m, OFFSETS + c] = -(x * cross[m, d] + y * cross[m, d + 1] + z * cross[m, d + 2])
+    add_product(covariance[OFFSETS:], 1.0, withheld[:, OFFSETS : OFFSETS + count].T, withheld)
 
 
 @helper
-def level(f: Filter) -> None:
+def level(f: Filter, covariance: Floats, correction: Floats) -> None:
     """Turn the published orientation by some of what it owes.
 
     During an impact, users want the turn since its start. So errors from before it wait until it is over.
@@ -280,11 +306,11 @@ def level(f: Filter) -> None:
     for i in range(3):
         angle = share * x[TILT + i]
         for j in range(3):
-            angle += holding * head.impact_s * rotation[i, j] * f.correction[OMEGA + j]
+            angle += holding * head.impact_s * rotation[i, j] * correction[OMEGA + j]
         x[TILT + i] -= angle
         about_x += angle * rotation[i, 0]
         about_y += angle * rotation[i, 1]
         about_z += angle * rotation[i, 2]
     turn(f.now, about_x, about_y, about_z)
-    variance = f.covariance[TILT, TILT] + f.covariance[TILT + 1, TILT + 1]
+    variance = covariance[TILT, TILT] + covariance[TILT + 1, TILT + 1]
     head.tilt_sd = min(math.sqrt(abs(variance) + square(x[TILT]) + square(x[TILT + 1])), math.pi)

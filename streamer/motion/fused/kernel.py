@@ -9,7 +9,7 @@ from schemas.units import Floats
 from streamer.compiled import helper, inlined, kernel
 from streamer.motion.fused import tuning
 from streamer.motion.fused.algebra import square, turn
-from streamer.motion.fused.equations import evaluate, linearise, solve
+from streamer.motion.fused.equations import linearise, of_readings, of_spin, solve
 from streamer.motion.fused.health import allowed_share, choose_channels, find_clipped, judge, take_in
 from streamer.motion.fused.kalman import (
     level,
@@ -21,9 +21,25 @@ from streamer.motion.fused.kalman import (
     unmodelled_variance,
     update,
 )
-from streamer.motion.fused.state import ALPHA, ATTITUDE, OMEGA, OMEGA_TERM, PRODUCTS, READINGS, SPECIFIC_FORCE, Filter
+from streamer.motion.fused.lanes import lanes
+from streamer.motion.fused.state import (
+    ALPHA,
+    ATTITUDE,
+    OMEGA,
+    OMEGA_TERM,
+    PRODUCTS,
+    READINGS,
+    SPECIFIC_FORCE,
+    Filter,
+    covariance_of,
+)
 
 FINISHED = -1
+
+
+@inlined
+def may_alias(period_s: float) -> bool:
+    return period_s > tuning.ALIASING_S / 4
 
 
 @helper
@@ -58,8 +74,9 @@ def integrate(f: Filter, period_s: float) -> None:
     now[PRODUCTS], now[PRODUCTS + 1], now[PRODUCTS + 2] = a * a, b * b, c * c
     now[PRODUCTS + 3], now[PRODUCTS + 4], now[PRODUCTS + 5] = b * c, c * a, a * b
     last_alpha = now[ALPHA], now[ALPHA + 1], now[ALPHA + 2]
-    evaluate(f)
-    if period_s > tuning.ALIASING_S / 4:
+    # q and α. The last two lanes fall on ω, which is set below.
+    now[lanes(SPECIFIC_FORCE)] = of_readings(f, f.unknowns_by_term, 0) + of_spin(f.unknowns_by_term, 0, a, b, c)
+    if may_alias(period_s):
         note_aliasing(f, last_alpha)
     turn(now, half_s * (x + a), half_s * (y + b), half_s * (z + c))
 
@@ -108,6 +125,13 @@ def end_step(f: Filter) -> bool:
     return bool(due or not health.opened or health.diverged or health.adrift or health.misfit_s > tuning.MISFIT_S)
 
 
+@inlined
+def deviation(f: Filter, covariance: Floats, axis: int) -> float:
+    """The standard deviation of ω that is published."""
+    variance = abs(covariance[OMEGA + axis, OMEGA + axis]) + unmodelled_variance(f, axis) + f.head.hidden_turn[axis]
+    return math.sqrt(variance)
+
+
 @kernel
 def advance(
     record: NDArray[np.void],
@@ -124,34 +148,35 @@ def advance(
     `readings` is (n, channels). `vectors` (4, n, 3) takes q, α, ω and the standard deviation of ω.
     """
     f: Filter = record[0]
-    f.sensors.period_s = period_s
-    for n in range(first, len(readings)):
-        clipped, spoilt_by_clipping = find_clipped(f, readings, n)
+    f.sensors.period_s, covariance = period_s, covariance_of(f)
+    deviations = 0.0, 0.0, 0.0
+    for n in range(max(first, 0), len(readings)):
+        clipped, spoilt_by_clipping = find_clipped(f, readings[n])
         if step_is_over(f, spoilt_by_clipping):
-            summarise(f)
+            summarise(f, covariance)
             time_stillness(f)
             if f.health.opened:  # the first step since a start is left to the review
-                predict(f)
-                measure(f)
+                by_state = linearise(f)
+                predict(f, covariance, by_state)
+                jacobian, innovations, variances = measure(f, covariance, by_state)
                 measure_noise(f)
-                update(f)
-                level(f)
+                level(f, covariance, update(f, covariance, jacobian, innovations, variances))
             if end_step(f):
                 return n
 
-        loud = take_in(f, readings, n, clipped)
+        loud = take_in(f, readings[n], clipped)
         choose_channels(f, clipped, spoilt_by_clipping)
         if not f.health.solved:
-            linearise(f)
             solve(f)
         integrate(f, period_s * (f.head.age_s > 0))  # the first sample has the initial state
         quality[n], tilt_sds[n] = judge(f, clipped, loud), f.head.tilt_sd
+        if n == first or not f.step.samples or f.step.spoilt or may_alias(period_s):  # else they are as they were
+            deviations = deviation(f, covariance, 0), deviation(f, covariance, 1), deviation(f, covariance, 2)
         for i in range(4):
             orientations[n, i] = f.now[ATTITUDE + i]
         for i in range(3):
             vectors[0, n, i], vectors[1, n, i] = f.now[SPECIFIC_FORCE + i], f.now[ALPHA + i]
             vectors[2, n, i] = f.now[OMEGA_TERM + i]
-            variance = abs(f.covariance[OMEGA + i, OMEGA + i]) + unmodelled_variance(f, i) + f.head.hidden_turn[i]
-            vectors[3, n, i] = math.sqrt(variance)
+            vectors[3, n, i] = deviations[i]
         count_sample(f, period_s)
     return FINISHED

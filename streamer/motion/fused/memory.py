@@ -10,15 +10,25 @@ from schemas.geometry import spreads_mm
 from schemas.rig import Rig
 from schemas.units import Floats, G
 from streamer.motion.fused import tuning
-from streamer.motion.fused.state import ALPHA, ATTITUDE, FILTER, OFFSETS, OMEGA, READINGS, TILT, UNKNOWNS, VELOCITY
+from streamer.motion.fused.lanes import LANES
+from streamer.motion.fused.state import (
+    ALPHA,
+    ATTITUDE,
+    CACHE_LINE,
+    FILTER,
+    OFFSETS,
+    OMEGA,
+    READINGS,
+    TILT,
+    UNKNOWNS,
+    VELOCITY,
+)
 from streamer.motion.result import FASTEST_RAD_S, WARMING_UP
 
 # Error figures of zero are not believed.
 _LEAST_NOISE = 1e-8
 _LEAST_OFFSET_G = 0.01
 _LEAST_GAIN_ERROR = 0.001
-
-_CACHE_LINE = 64
 
 
 class Memory:
@@ -102,6 +112,7 @@ class Memory:
             "residuals": max(self.residuals, 1),
             "first_shape": self.shape.start,
             "term_width": _padded(self.readings.stop),
+            "state_stride": _padded(self.per_degree.stop),
             "noise": self.noise,
             "flex": tuning.FLEX**2 + 12 * self.gain_variance.max(),
             "range": widest,
@@ -109,14 +120,19 @@ class Memory:
         }
 
     def _attach(self) -> None:
-        """Make an empty record that starts on a cache line, so that no vector in it straddles two, and its views."""
-        room = np.zeros(FILTER.itemsize + _CACHE_LINE, np.uint8)
-        self.record = room[-room.ctypes.data % _CACHE_LINE :][: FILTER.itemsize].view(FILTER)
-        fields, states, terms = self.record[0], len(self.nominal), self.readings.stop
+        """Make an empty record, and its views. Its end, which only a larger rig needs, is never touched."""
+        states, terms = len(self.nominal), self.readings.stop
+        start, stride = FILTER.itemsize - FILTER["covariance_room"].itemsize, _padded(states)
+        room = np.empty(FILTER.itemsize + CACHE_LINE, np.uint8)
+        room = room[-room.ctypes.data % CACHE_LINE :]  # so that no lanes straddle two cache lines
+        self.record = room[: FILTER.itemsize].view(FILTER)
+        self._words = room[: start + 8 * states * stride].view(np.uint64)
+        self._words[:] = 0
+        fields = self.record[0]
         self.estimate: Floats = fields["estimate"][:states]
-        self.covariance: Floats = fields["covariance"][:states, :states]
+        self.covariance: Floats = fields["covariance_room"][: states * stride].reshape(states, stride)[:, :states]
         self.equations: Floats = fields["equations"][: UNKNOWNS + self.residuals, :terms]
-        self.taps, self.first_tap = fields["taps"][: self.channels], fields["first_tap"][: self.channels]
+        self.taps: Floats = fields["taps"][:, : self.channels]
         self.still_readings: Floats = fields["still_readings"][: self.channels]
         self.now: Floats = fields["now"][:terms]
         self.means: Floats = fields["means"][:terms]
@@ -126,25 +142,27 @@ class Memory:
 
     def shelve(self) -> None:
         """Give the record back, and keep only what is not zero in it. Nothing may be used until `unshelve`."""
-        words = self.record.view(np.uint64)
-        places = np.flatnonzero(words).astype(np.uint32)
-        self._shelved = places, words[places]
+        kept = self._words != 0
+        self._shelved = np.packbits(kept), self._words[kept]
         # A view would keep the record alive.
         for name in self._views:
             delattr(self, name)
 
     def unshelve(self) -> None:
-        places, words = self._shelved
+        kept, words = self._shelved
         del self._shelved
         self._attach()
-        self.record.view(np.uint64)[places] = words
+        self._words[np.unpackbits(kept, count=len(self._words)).view(bool)] = words
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A deep copy would part the views from the record, so it takes only the words, and makes them again."""
+        return {name: value for name, value in vars(self).items() if name not in self._views - {"_words"}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A deep copy parts the views from the record, so they are made again."""
         vars(self).update(state)
-        if "record" in state:
+        if "_words" in state:
             self._attach()
-            self.record[:] = state["record"]
+            self._words[:] = state["_words"]
 
     def false_alpha(self) -> float:
         """The standard deviation, rad/s², that the uncertainty of the offsets gives α about a typical axis."""
@@ -157,10 +175,12 @@ class Memory:
 
     def forget_sensors(self) -> None:
         """Go back to the rig file. `forget_motion`, `Drift.forget` and `Delays.forget` must follow."""
-        self.record.view(np.uint8)[:] = 0
+        self._words[:] = 0
         fields = self.record[0]
         for name, value in self._rig.items():
             self.rig[name] = value
+        for name in ("clip_limit", "loud", "tick", "patience"):  # the lanes beyond the last channel pass no limit
+            fields["channel"][name] = math.inf
         for name, values in self._channel.items():
             fields["channel"][name][: self.channels] = values
         fields["projection"][: self.channels, : self.channels] = self._projection
@@ -196,5 +216,4 @@ def _bits(channels: NDArray[np.bool_]) -> int:
 
 
 def _padded(width: int) -> int:
-    """Rows of this width suit the processor's vector instructions."""
-    return -(-width // 8) * 8
+    return -(-width // LANES) * LANES

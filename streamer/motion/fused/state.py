@@ -9,6 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from schemas.units import Floats
+from streamer.compiled import inlined
+from streamer.motion.fused.lanes import LANES
+
 MOST_SENSORS = 8
 MOST_CHANNELS = 3 * MOST_SENSORS
 
@@ -38,6 +42,8 @@ UNKNOWNS = 6
 Filter = Any
 """A record of type `FILTER`."""
 
+CACHE_LINE = 64
+
 _REAL, _WHOLE = np.float64, np.int64
 
 
@@ -62,8 +68,9 @@ RIG = _record(  # fixed by the rig file. Sets of channels have a bit for each
     ("residuals", _WHOLE),  # how many rows of `equations` are not empty, beyond the unknowns; at least 1
     ("first_shape", _WHOLE),
     ("states", _WHOLE),
-    ("state_width", _WHOLE),  # the states, and the terms, padded with zeros to whole vector instructions
+    ("state_width", _WHOLE),  # the states, and the terms, padded with zeros to whole lanes
     ("term_width", _WHOLE),
+    ("state_stride", _WHOLE),  # the length of a row of P, which has room for the states that a temperature adds
     ("noise", _REAL),
     ("flex", _REAL),  # the squared share of the readings that a rigid rig may show in its residuals
     ("range", _REAL),  # of the widest channels
@@ -140,28 +147,18 @@ DELAY_FIT = (
     )
 )
 
+_PARTS = (
+    ("rig", RIG),
+    ("sensors", SENSORS),
+    ("step", STEP),
+    ("head", HEAD),
+    ("health", HEALTH),
+    ("delay_fit", DELAY_FIT),
+)
+
 FILTER = _record(
-    # The Kalman filter. The arrays come first, so that they start on cache lines.
-    ("estimate", _REAL, MOST_STATES),  # x
-    ("covariance", _REAL, (MOST_STATES, MOST_STATES)),  # P
-    ("transition", _REAL, (MOTION_STATES, MOST_STATES)),  # the rows of F for the motion; the others are those of I
-    ("propagated", _REAL, (MOTION_STATES, MOST_STATES)),  # the same rows of F P
-    ("jacobian", _REAL, (MOST_CHANNELS, MOST_STATES)),  # H
-    ("innovations", _REAL, MOST_CHANNELS),  # z − h(x)
-    ("measurement_variances", _REAL, MOST_CHANNELS),  # the diagonal of R
-    ("cross_covariance", _REAL, (MOST_CHANNELS, MOST_STATES)),  # H P, and then L⁻¹ H P, where L Lᵀ = H P Hᵀ + R
-    ("negative_gain", _REAL, (MOST_STATES, MOST_CHANNELS)),  # −K L
-    ("withheld_gain", _REAL, (MOST_CHANNELS, MOST_STATES)),  # the part of (K L)ᵀ that is not applied
-    ("correction", _REAL, MOST_STATES),  # K (z − h(x))
-    # The rigid-body equations.
-    ("model", _REAL, (MOST_CHANNELS, MOST_TERMS)),  # times the terms: what each channel reads less what it should
-    ("projection", _REAL, (MOST_CHANNELS, MOST_CHANNELS)),  # from channels to least-squares q and α, and residuals
-    ("equations", _REAL, (MOST_CHANNELS, MOST_TERMS)),  # times the terms: q, α and the residuals
-    ("channel_error", _REAL, MOST_TERMS),  # times the terms: the error of one channel, as the residuals show it
-    ("channel_jacobian", _REAL, (MOST_CHANNELS, MOST_STATES)),  # of what each channel should read, by x
-    ("equation_jacobian", _REAL, (MOST_CHANNELS, MOST_STATES)),  # the same, combined as in `equations`
-    # The terms.
-    ("now", _REAL, MOST_TERMS),  # of this sample
+    # The terms. The arrays come first, so that they start on cache lines.
+    ("now", _REAL, MOST_TERMS),  # the terms of this sample
     ("total", _REAL, MOST_TERMS),  # summed over this step
     ("means", _REAL, MOST_TERMS),  # over the last step
     ("slow", _REAL, MOST_TERMS),  # over the last STILL_S
@@ -171,8 +168,7 @@ FILTER = _record(
     # Bringing the sensors to one instant.
     ("history", _REAL, (HISTORY, MOST_CHANNELS)),  # a ring of the latest raw readings
     ("clip_history", _WHOLE, HISTORY),  # the channels that clipped in each
-    ("first_tap", _WHOLE, MOST_CHANNELS),  # the age, in samples, of the newest reading that a channel draws on
-    ("taps", _REAL, (MOST_CHANNELS, TAPS)),  # the weight of that one, and of those before it
+    ("taps", _REAL, (HISTORY, MOST_CHANNELS)),  # the weight of each channel's reading of each age, in samples
     ("loud_readings", _REAL, (2, MOST_CHANNELS)),  # of the last two loud samples, the newest first
     ("loud_residuals", _REAL, MOST_CHANNELS),  # of the last one
     ("delay_jacobian", _REAL, (MOST_SENSORS, MOST_CHANNELS)),  # of those residuals, by each sensor's delay
@@ -181,10 +177,22 @@ FILTER = _record(
     ("jitter", _REAL, MOST_CHANNELS),  # squared changes since the last look
     ("missed", _REAL, MOST_CHANNELS),  # how often it stood still while the others moved
     ("channel", CHANNELS),
-    ("rig", RIG),
-    ("sensors", SENSORS),
-    ("step", STEP),
-    ("head", HEAD),
-    ("health", HEALTH),
-    ("delay_fit", DELAY_FIT),
+    # The rigid-body equations.
+    ("unknowns_by_term", _REAL, (MOST_TERMS, LANES)),  # the rows of `equations` for q and α, transposed
+    ("residuals_by_term", _REAL, (MOST_TERMS, MOST_CHANNELS)),  # the other rows, likewise
+    ("equations", _REAL, (MOST_CHANNELS, MOST_TERMS)),  # times the terms: q, α and the residuals
+    ("projection", _REAL, (MOST_CHANNELS, MOST_CHANNELS)),  # from channels to least-squares q and α, and residuals
+    ("estimate", _REAL, MOST_STATES),  # x
+    *_PARTS,
+    ("padding", np.uint8, -_record(*_PARTS).itemsize % CACHE_LINE),
+    # P comes last and is packed from the start of its room, so that a small rig never touches the rest.
+    ("covariance_room", _REAL, MOST_STATES * MOST_STATES),
 )
+
+
+@inlined
+def covariance_of(f: Filter) -> Floats:
+    """P, with each row padded."""
+    states, stride = f.rig.states, f.rig.state_stride
+    covariance: Floats = f.covariance_room[: states * stride].reshape(states, stride)
+    return covariance

@@ -9,11 +9,11 @@ from scipy.spatial.transform import Rotation
 
 from schemas.units import G
 from streamer.motion.fused import tuning
-from streamer.motion.fused.equations import INDISPENSABLE
+from streamer.motion.fused.equations import INDISPENSABLE, adopt
 from streamer.motion.fused.health import allowed_share, choose_channels, find_clipped, judge, take_in
 from streamer.motion.fused.kalman import IGNORED, measure_noise, summarise, time_stillness
 from streamer.motion.fused.kernel import FINISHED, count_sample, end_step, note_aliasing, step_is_over
-from streamer.motion.fused.state import ATTITUDE, OFFSETS, PRODUCTS, READINGS
+from streamer.motion.fused.state import ATTITUDE, OFFSETS, PRODUCTS, READINGS, covariance_of
 
 OMEGA, TILT, VELOCITY = slice(0, 3), slice(3, 6), slice(6, 9)
 ROWS, COLUMNS = [0, 1, 2, 1, 2, 0], [0, 1, 2, 2, 0, 1]  # of each product in ωωᵀ
@@ -46,7 +46,7 @@ def solve(f):
     C = np.column_stack([expected(f, x, np.zeros(3), np.zeros(3), outer) for outer in BASIS])
     fit = np.linalg.solve(T[:6] @ A, T[:6])
     combine = np.vstack([fit, T[6:] - T[6:] @ A @ fit])
-    f.equations[:n, PRODUCTS : READINGS + n] = np.hstack([-combine @ C, combine])
+    adopt(f, np.hstack([np.zeros((n, PRODUCTS)), -combine @ C, combine]))
     health.lever_m = np.sqrt(4.5 / np.sum(fit[3:] ** 2 * f.channel.variance[:n]))
     health.solved, health.loud_run = 1, 0
 
@@ -172,12 +172,12 @@ def level(f, x, P, correction):
 
 def advance(record, readings, first, period_s, orientations, vectors, tilt_sds, quality):
     f = record.view(np.recarray)[0]
-    x, P = f.estimate[: f.rig.states], f.covariance[: f.rig.states, : f.rig.states]
+    x, P = f.estimate[: f.rig.states], covariance_of(f)[:, : f.rig.states]
     f.sensors.period_s = period_s
     for n in range(first, len(readings)):
-        clipped, spoilt_by_clipping = find_clipped(f, readings, n)
+        clipped, spoilt_by_clipping = find_clipped(f, readings[n])
         if step_is_over(f, spoilt_by_clipping):
-            summarise(f)
+            summarise(f, P)
             time_stillness(f)
             if f.health.opened:
                 J = equation_jacobian(f)
@@ -188,7 +188,7 @@ def advance(record, readings, first, period_s, orientations, vectors, tilt_sds, 
             if end_step(f):
                 return n
 
-        loud = take_in(f, readings, n, clipped)
+        loud = take_in(f, readings[n], clipped)
         choose_channels(f, clipped, spoilt_by_clipping)
         if not f.health.solved:
             solve(f)
