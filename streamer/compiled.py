@@ -29,7 +29,6 @@ def long_kernel(function: F) -> F:
 
 
 def _cached(function: F, **options: object) -> F:
-    vars(function)["compiled_with"] = sorted(options)
     # numba notices changes to the kernel's own file only. It names the cache after the function, so a name that
     # depends on all that gets compiled in keeps an upgrade or an edit from running old code.
     digest = hashlib.sha256(repr([Path(__file__).read_bytes(), *_ingredients(function)]).encode()).hexdigest()
@@ -56,7 +55,7 @@ def vectorised(function: F) -> F:
 
 
 def _compilable(function: F, **options: object) -> F:
-    vars(function)["compiled_with"] = sorted(options)
+    vars(function)["compiled_with"] = [name for name, value in options.items() if value]
     return cast(F, register_jitable(**_OPTIONS, **options)(function))
 
 
