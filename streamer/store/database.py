@@ -1,9 +1,15 @@
-"""The impact store's SQLite file: opening it, and its records of alerts and impacts."""
+"""The impact store's SQLite file: opening it, and its records of alerts and impacts.
 
+Each statement lets go of the interpreter and takes it back from the event loop, as does each row of `executemany`. So
+what happens for every hit is done in few statements.
+"""
+
+import json
 import sqlite3
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -11,8 +17,9 @@ import msgpack
 
 from schemas.errors import InputError
 from schemas.measured_impact import MeasuredImpact
-from schemas.messages import Ack, Alert, Impact, Review, pack_map
-from streamer.store.figures import write_figures
+from schemas.messages import Ack, Alert, Impact, ImpactSummary, Review, pack_map
+from streamer.report.reported_impact import ReportedImpact
+from streamer.store.figures import figures
 from streamer.store.migrations import MIGRATIONS, Step, migrate
 
 FILE_NAME = "impacts.sqlite3"
@@ -78,11 +85,23 @@ class _Attribution(NamedTuple):
 _ATTRIBUTION = "rig, athlete_id, (SELECT name FROM athletes WHERE athletes.id = athlete_id), corrections"
 _WHOLE_IMPACT = "(SELECT impact FROM impacts WHERE impacts.id = records.id)"
 
+_ROWS_AT_ONCE = 16  # each number of rows is a statement of its own, and a connection keeps 128 prepared
+
 START = (float("-inf"), 0)
 
 
 def _marks(values: Sequence[object]) -> str:
     return ", ".join("?" * len(values))
+
+
+@cache
+def _upsert(*columns: str) -> str:
+    """Sets these columns of a record. One that is new also takes the id, rig, time and athlete that come first."""
+    settings = ", ".join(f"{column} = excluded.{column}" for column in columns)
+    return (
+        f"INSERT INTO records (id, rig, time, athlete_id, {', '.join(columns)}) VALUES (?, ?, ?, ?, {_marks(columns)})"
+        f" ON CONFLICT (id) DO UPDATE SET {settings}"
+    )
 
 
 class Database:
@@ -134,28 +153,40 @@ class Database:
     def close(self) -> None:
         self.connection.close()
 
+    def insert(self, statement: str, rows: Sequence[Sequence[object]]) -> None:
+        """Run a statement for all the rows, which take the place of its `{rows}`."""
+        for first in range(0, len(rows), _ROWS_AT_ONCE):
+            some = rows[first : first + _ROWS_AT_ONCE]
+            marks = ", ".join([f"({_marks(some[0])})"] * len(some))
+            self.connection.execute(statement.format(rows=marks), [value for row in some for value in row])
+
     def add(self, message: PackedMessage) -> None:
         """Keep a message as unsent. One that is already there gives way only to a higher revision."""
         run, kind = self.connection.execute, message.kind
         column, payload = ("alert", message.payload) if kind == "alert" else ("summary", message.summary)
-        athlete_id = msgpack.unpackb(payload).get("athlete_id")
-        run(
-            "INSERT OR IGNORE INTO records (id, rig, time, athlete_id) VALUES (?, ?, ?, ?)",
-            (message.id, message.rig, message.time, athlete_id),
-        )
-        if not run(
-            f"UPDATE records SET {column} = ?1, {kind}_revision = ?2, {kind}_unsent = 1"
-            f" WHERE id = ?3 AND ({column} IS NULL OR {kind}_revision < ?2)",
-            (payload, message.revision, message.id),
-        ).rowcount:
+        stored = run(
+            f"SELECT {column} IS NOT NULL AND {kind}_revision >= ?, {'summary' if kind == 'alert' else 'alert'},"
+            " athlete_id, corrections FROM records WHERE id = ?",
+            (message.revision, message.id),
+        ).fetchone()
+        is_known, other, *whose = stored or (False, None)
+        if is_known:
             return
+        new: Alert | ImpactSummary
+        if kind == "alert":
+            new = Alert.unpack(payload)
+            hit = ReportedImpact.join(new, ImpactSummary.unpack(other) if other else None, None)
+        else:
+            new = ImpactSummary.unpack(payload)
+            hit = ReportedImpact.join(Alert.unpack(other) if other else None, new, None)
+        news: dict[str, object] = {column: payload, f"{kind}_revision": message.revision, f"{kind}_unsent": 1}
+        news |= figures(hit)
+        run(_upsert(*news), (message.id, message.rig, message.time, new.athlete_id, *news.values()))
         if kind == "impact":
             run("INSERT OR REPLACE INTO impacts VALUES (?, ?)", (message.id, message.payload))
-        write_figures(self.connection, message.id)
         # An alert and its impact are one person's, even if the rig changed hands between the two.
-        stored = run("SELECT athlete_id, corrections FROM records WHERE id = ?", (message.id,)).fetchone()
-        if stored != (athlete_id, 0):
-            self.attribute(message.id, stored[0])
+        if stored and whose != [new.athlete_id, 0]:
+            self.attribute(message.id, whose[0])
 
     def attribute(self, impact_id: str, athlete_id: str | None) -> None:
         """Make a record an athlete's, or nobody's, and have it published again."""
@@ -197,13 +228,18 @@ class Database:
 
     def acknowledge(self, rig: str, ack: Ack) -> None:
         """The first acknowledgement keeps its name and time. A later one can only set the note."""
-        row = self.connection.execute("SELECT ack FROM records WHERE id = ? AND rig = ?", (ack.id, rig)).fetchone()
-        if row is None:
+        run, key = self.connection.execute, (ack.id, rig)
+        if run("UPDATE records SET ack = ? WHERE id = ? AND rig = ? AND ack IS NULL", (ack.pack(), *key)).rowcount:
             return
-        if row[0] is not None:
-            first = Ack.unpack(row[0])
-            ack = first.model_copy(update={"note": ack.note or first.note})
-        self.connection.execute("UPDATE records SET ack = ? WHERE id = ?", (ack.pack(), ack.id))
+        if ack.note and (row := run("SELECT ack FROM records WHERE id = ? AND rig = ?", key).fetchone()):
+            noted = Ack.unpack(row[0]).model_copy(update={"note": ack.note})
+            run("UPDATE records SET ack = ? WHERE id = ?", (noted.pack(), ack.id))
+
+    def acknowledged(self, ids: Sequence[str]) -> list[str]:
+        """Those of these alerts that someone has acknowledged."""
+        query = "SELECT json_group_array(id) FROM records WHERE id IN (SELECT value FROM json_each(?)) AND ack NOTNULL"
+        found: list[str] = json.loads(self.connection.execute(query, (json.dumps(ids),)).fetchone()[0])
+        return found
 
     def lately_acknowledged(self, records: int) -> list[str]:
         """The ids of the acknowledged alerts among so many of the newest records, oldest first."""

@@ -7,11 +7,9 @@ from schemas.messages import Alert, ImpactSummary
 from streamer.report.reported_impact import ReportedImpact
 
 
-def write_figures(connection: sqlite3.Connection, impact_id: str) -> ReportedImpact:
-    """Fill them in from the record's payloads, as a report would read them."""
-    alert, summary = connection.execute("SELECT alert, summary FROM records WHERE id = ?", (impact_id,)).fetchone()
-    hit = ReportedImpact.join(alert and Alert.unpack(alert), summary and ImpactSummary.unpack(summary), None)
-    figures = {
+def figures(hit: ReportedImpact) -> dict[str, float]:
+    """By column."""
+    return {
         "alerted": hit.alerted,
         "flagged": bool(hit.flags),
         "suspect": SUSPECT in hit.flags,
@@ -20,6 +18,13 @@ def write_figures(connection: sqlite3.Connection, impact_id: str) -> ReportedImp
         "angular_accel_rad_s2": hit.angular_accel_rad_s2,
         "severity": hit.severity,
     }
-    settings = ", ".join(f"{column} = ?" for column in figures)
-    connection.execute(f"UPDATE records SET {settings} WHERE id = ?", (*figures.values(), impact_id))
+
+
+def write_figures(connection: sqlite3.Connection, impact_id: str) -> ReportedImpact:
+    """Fill them in from the record's payloads, as a report would read them."""
+    alert, summary = connection.execute("SELECT alert, summary FROM records WHERE id = ?", (impact_id,)).fetchone()
+    hit = ReportedImpact.join(alert and Alert.unpack(alert), summary and ImpactSummary.unpack(summary), None)
+    columns = figures(hit)
+    settings = ", ".join(f"{column} = ?" for column in columns)
+    connection.execute(f"UPDATE records SET {settings} WHERE id = ?", (*columns.values(), impact_id))
     return hit

@@ -1,7 +1,10 @@
 """What the store holds of each rig so that a restart can go on where the service stopped."""
 
+import json
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import groupby
+from operator import itemgetter
 
 import msgpack
 
@@ -59,18 +62,19 @@ class RigState:
         return state
 
     def write(self, database: Database) -> None:
-        rig, run, run_many = self.rig, database.connection.execute, database.connection.executemany
-        run_many(
-            "DELETE FROM journal WHERE rig = ? AND boot_id = ? AND first_index = ?",
-            [(rig, *key) for key in self.obsolete_frames],
-        )
-        run_many(
-            "INSERT OR REPLACE INTO journal VALUES (?, ?, ?, ?, ?, ?)",
+        rig, run = self.rig, database.connection.execute
+        for boot_id, keys in groupby(self.obsolete_frames, itemgetter(0)):
+            run(
+                "DELETE FROM journal WHERE rig = ? AND boot_id = ? AND first_index IN (SELECT value FROM json_each(?))",
+                (rig, boot_id, json.dumps([first_index for _, first_index in keys])),
+            )
+        database.insert(
+            "INSERT OR REPLACE INTO journal VALUES {rows}",
             [(rig, frame.boot_id, frame.first_index, arrival, *encoding.pack(frame)) for frame, arrival in self.frames],
         )
         if self.hits:
-            run_many(
-                "INSERT INTO hits (id, rig, hit) VALUES (?, ?, ?) ON CONFLICT (id) DO UPDATE SET hit = excluded.hit",
+            database.insert(
+                "INSERT INTO hits (id, rig, hit) VALUES {rows} ON CONFLICT (id) DO UPDATE SET hit = excluded.hit",
                 [(hit_id, rig, hit) for hit_id, hit in self.hits.items()],
             )
             run(

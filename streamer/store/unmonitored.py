@@ -31,6 +31,6 @@ def newest_spans(database: Database, rig: str, limit: int) -> list[Span]:
 
 
 def replace_spans(database: Database, rig: str, old: Sequence[Span], new: Sequence[Span]) -> None:
-    run_many = database.connection.executemany
-    run_many("DELETE FROM unmonitored WHERE rig = ? AND start = ?", [(rig, span.start) for span in old])
-    run_many("INSERT OR REPLACE INTO unmonitored VALUES (?, ?, ?, ?)", [(rig, *span) for span in new])
+    for span in old:
+        database.connection.execute("DELETE FROM unmonitored WHERE rig = ? AND start = ?", (rig, span.start))
+    database.insert("INSERT OR REPLACE INTO unmonitored VALUES {rows}", [(rig, *span) for span in new])

@@ -2,12 +2,15 @@ import asyncio
 import sqlite3
 from contextlib import closing
 
+import numpy as np
 import pytest
 
+from firmware_bridge.wire.frames import Frame
 from schemas.errors import InputError
 from schemas.messages import Ack
 from streamer.store import store as store_module
 from streamer.store.database import FILE_NAME, MIGRATIONS, Database, PackedMessage
+from streamer.store.journal import RigState
 from streamer.store.reading import read_history
 from streamer.store.store import Store, StoreError
 from tests.support import samples
@@ -99,3 +102,31 @@ async def test_a_wrong_change_leaves_no_trace_and_holds_up_no_other(tmp_path):
         await store.transact(wrong)
     await store.close()
     assert ([record.id for record in read_history(tmp_path)], store.refused, store.problem) == (["a", "b"], 1, None)
+
+
+def test_only_the_acknowledged_among_some_alerts_are_found_and_an_ack_keeps_its_name(tmp_path):
+    with closing(Database.open(tmp_path)) as database:
+        for name in ("a", "b", HOSTILE):
+            database.add(PackedMessage.of(samples.alert(name)))
+        for ack in Ack(id="b", by="x"), Ack(id=HOSTILE, by="first"), Ack(id=HOSTILE, by="second", note="fine"):
+            database.acknowledge("p07", ack)
+        database.acknowledge("p07", Ack(id=HOSTILE, by="third"))
+        assert database.acknowledged(["a", HOSTILE, "unknown"]) == [HOSTILE]
+        assert database.acknowledged([]) == []
+        (row,) = database.rows(impact_id=HOSTILE)
+        assert Ack.unpack(row.ack) == Ack(id=HOSTILE, by="first", note="fine")
+
+
+def test_many_frames_are_journalled_at_once_and_only_those_named_are_deleted(tmp_path):
+    keys = [(boot_id, 2**32 - 1 - index) for boot_id in (7, 8) for index in range(20)]
+    frames = [(Frame(*key, 0, np.zeros((1, 4, 3), np.int16)), float(place)) for place, key in enumerate(keys)]
+    obsolete = [keys[0], keys[25], *keys[2:19]]
+    with closing(Database.open(tmp_path)) as database:
+        for rig in "p07", "p08":
+            RigState(rig, frames).write(database)
+        RigState("p07", obsolete_frames=obsolete).write(database)
+        left = {
+            rig: [(frame.boot_id, frame.first_index) for frame, _ in RigState.read(rig, 1, database).frames]
+            for rig in ("p07", "p08")
+        }
+    assert left == {"p07": [key for key in keys if key not in obsolete], "p08": keys}
