@@ -149,7 +149,8 @@ class Evidence:
         mean, per_bin = np.empty(len(self._channels)), window.per_bin
         wobble, briskness, noise = summarise(window.table, BINS, per_bin, self._shared, mean)
         if not math.isfinite(wobble):
-            window.early = None if window.early is None else []
+            if window.early:
+                window.early.clear()  # the next window counts as the first
             return
         size, bin_s = self._size(mean), per_bin * window.period_s
         if wobble <= self._allowance(size, bin_s) and (per_bin == 1 or wobble <= self._allowance(size, bin_s, noise)):

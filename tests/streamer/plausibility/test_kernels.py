@@ -22,7 +22,8 @@ from streamer.simulation.sensors import REALISTIC, Sensors
 def test_the_figures_of_a_window_do_not_depend_on_how_its_samples_come(per_bin, size):
     random, channels = np.random.default_rng(0), np.array([0, 1, 2, 4, 5, 7, 9, 11])
     samples = random.normal(3, 10, (BINS * per_bin, 4, 3))
-    table = random.normal(size=(bins.ROWS, len(channels)))  # as an earlier window leaves it
+    table = np.full((bins.ROWS, len(channels)), np.nan)  # the worst that an earlier window can leave
+    table[bins.MIDDLES] = random.normal(size=len(channels))
     for first in range(0, len(samples), size):
         bins.gather(samples[first : first + size], channels, first, per_bin, table)
     shared, mean = np.linalg.qr(random.normal(size=(len(channels), 3))).Q, np.empty(len(channels))
