@@ -76,9 +76,8 @@ class FoxgloveFile:
 
         if len(times_s):
             rows = pl.DataFrame(columns).with_columns(**{name: pl.lit(text) for name, text in texts.items()})
-            self._add(
-                rig, kind, partial(_row_schema, columns, texts), times_s, rows.write_ndjson().encode().splitlines()
-            )
+            payloads = rows.write_ndjson().encode().splitlines()
+            self._add(rig, kind, partial(_row_schema, columns, texts), times_s, payloads)
 
     def _add_message(self, kind: str, model: type[Alert | ImpactSummary], message: Alert | Impact) -> None:
         payload = message.model_dump_json(include=set(model.model_fields), exclude_none=True).encode()
