@@ -10,7 +10,7 @@ import numpy as np
 from schemas.units import Floats
 from streamer.compiled import helper, inlined
 from streamer.motion.fused.lanes import LANES, keep_rolled, lanes, total, zero_lanes
-from streamer.motion.fused.state import ATTITUDE, PRODUCTS
+from streamer.motion.fused.state import ATTITUDE, CACHE_LINE, PRODUCTS
 
 
 @helper
@@ -40,11 +40,12 @@ def mirror(matrix: Floats, first_row: int, last_row: int, first_column: int, las
             matrix[i, j], matrix[i, j + 1], matrix[i, j + 2] = matrix[j, i], matrix[j + 1, i], matrix[j + 2, i]
 
 
-@inlined
-def zero_row(width: int) -> Floats:
-    """Made as a matrix, because numba compiles `zeros` anew for each number of dimensions."""
-    row: Floats = np.zeros((1, width))[0]
-    return row
+@helper
+def zero_matrix(rows: int, width: int) -> Floats:
+    """It starts on a cache line, so that no lanes straddle two."""
+    room = np.zeros(rows * width + LANES)
+    first = -np.int64(room.ctypes.data) % CACHE_LINE // room.itemsize
+    return room[first : first + rows * width].reshape(rows, width)
 
 
 @inlined

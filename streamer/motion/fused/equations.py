@@ -5,11 +5,9 @@ A channel at p that feels along d reads d·(q + A p) plus its offset, where A = 
 
 import math
 
-import numpy as np
-
 from schemas.units import Floats
 from streamer.compiled import helper, inlined
-from streamer.motion.fused.algebra import add, add_product, levi_civita, scale, triple, zero_row
+from streamer.motion.fused.algebra import add, add_product, levi_civita, scale, triple, zero_matrix
 from streamer.motion.fused.lanes import LANES, keep_rolled, lanes, total, zero_lanes
 from streamer.motion.fused.state import (
     ALPHA,
@@ -40,7 +38,7 @@ def linearise(f: Filter) -> Floats:
     """J: how q, α and the residuals of the last step fall as each part of the estimate rises."""
     x, means, channels = f.estimate, f.means, f.rig.channels
     spin = means[PRODUCTS] + means[PRODUCTS + 1] + means[PRODUCTS + 2]
-    by_channel = np.zeros((channels, f.rig.state_width))  # the derivatives of what each channel should read
+    by_channel = zero_matrix(channels, f.rig.state_width)  # the derivatives of what each channel should read
     for c in range(channels):
         p, d = shape_of(f, c)
         by_channel[c, OFFSETS + c] = 1.0
@@ -55,7 +53,7 @@ def linearise(f: Filter) -> Floats:
                 by_position += (means[product] + skew) * d_j
                 by_omega += omega[j] * (d_i * p_j + p_i * d_j) - 2 * omega[i] * d_j * p_j
             by_channel[c, d + i], by_channel[c, p + i], by_channel[c, OMEGA + i] = by_direction, by_position, by_omega
-    jacobian = np.zeros((channels, f.rig.state_width))
+    jacobian = zero_matrix(channels, f.rig.state_width)
     add_product(jacobian, 1.0, f.equations[:channels, READINGS:], by_channel)
     return jacobian
 
@@ -63,7 +61,7 @@ def linearise(f: Filter) -> Floats:
 @inlined
 def _model(f: Filter) -> Floats:
     """Each channel's equation. Times the terms, it gives what the channel reads less what it should."""
-    model = np.zeros((f.rig.channels, f.rig.term_width))
+    model = zero_matrix(f.rig.channels, f.rig.term_width)
     for c in range(f.rig.channels):
         first_p, first_d = shape_of(f, c)
         p, d = triple(f.estimate, first_p), triple(f.estimate, first_d)
@@ -91,7 +89,7 @@ def alpha_noise(f: Filter, i: int, j: int) -> float:
 def solve(f: Filter) -> None:
     """Combine the channels' equations into six that give q and α by least squares, and the residuals."""
     channels, health = f.rig.channels, f.health
-    equations = np.zeros((channels, f.rig.term_width))
+    equations = zero_matrix(channels, f.rig.term_width)
     add_product(equations, 1.0, f.projection[:channels, :channels], _model(f))
     # Where some cannot be left out, it is best that they be working channels of the widest range. So those go last.
     last = health.left_out & f.rig.widest & ~(f.sensors.stuck | f.sensors.numb)
@@ -101,7 +99,7 @@ def solve(f: Filter) -> None:
             if not group >> c & 1:
                 continue
             # What the residuals say of this channel's error is taken out of every equation.
-            error = zero_row(f.rig.term_width)
+            error = zero_matrix(1, f.rig.term_width)[0]
             for row in range(UNKNOWNS, channels):
                 add(error, equations[row, READINGS + c], equations[row])
             if error[READINGS + c] > INDISPENSABLE:

@@ -6,8 +6,6 @@ The matrices of a step are made afresh, so that all filters work in the same few
 
 import math
 
-import numpy as np
-
 from schemas.units import Floats, G
 from streamer.compiled import helper, inlined
 from streamer.motion.fused import tuning
@@ -21,7 +19,7 @@ from streamer.motion.fused.algebra import (
     square,
     triple,
     turn,
-    zero_row,
+    zero_matrix,
 )
 from streamer.motion.fused.equations import alpha_noise, shape_of
 from streamer.motion.fused.lanes import LANES, keep_rolled, lanes, ones, total, zero_lanes
@@ -145,7 +143,7 @@ def predict(f: Filter, covariance: Floats, by_state: Floats) -> None:
     x, step, span_s, states, width = f.estimate, f.step, f.step.span_s, f.rig.states, f.rig.state_width
 
     # The rows of F for the motion. The others are those of I.
-    transition = np.zeros((MOTION_STATES, width))
+    transition = zero_matrix(MOTION_STATES, width)
     for i in range(MOTION_STATES):
         transition[i, i] = 1.0
     for j in range(3):
@@ -166,7 +164,7 @@ def predict(f: Filter, covariance: Floats, by_state: Floats) -> None:
     transition[TILT + 2, TILT + 2] = tuning.HEADING_S / (span_s + tuning.HEADING_S)
 
     # F P Fᵀ.
-    propagated = np.zeros((MOTION_STATES, width))
+    propagated = zero_matrix(MOTION_STATES, width)
     add_product(propagated, 1.0, transition[:, :states], covariance)
     for i in range(MOTION_STATES):
         for j in range(0, width, LANES):
@@ -189,7 +187,7 @@ def measure(f: Filter, covariance: Floats, by_state: Floats) -> tuple[Floats, Fl
     """H, the innovations and R's diagonal. The residuals should be zero. So, roughly, should ω and the velocity."""
     x, step, head, sensors = f.estimate, f.step, f.head, f.sensors
     span_s, residuals = step.span_s, f.rig.channels - UNKNOWNS
-    jacobian, columns = np.zeros((f.rig.channels, f.rig.state_width)), np.zeros((2, f.rig.channels))
+    jacobian, columns = zero_matrix(f.rig.channels, f.rig.state_width), zero_matrix(2, f.rig.channels)
     innovations, variances = columns[0], columns[1]
     lag_s = 0.5 * span_s * (1 - 1 / step.samples)  # x holds ω at the end of the step, and the means are of its middle
     mistimed = sensors.delay_variance * step.steepness / (f.rig.channels * square(step.samples))
@@ -227,7 +225,7 @@ def update(f: Filter, covariance: Floats, jacobian: Floats, innovations: Floats,
     """x ← x + K (z − h(x)) and P ← P − K H P, taking in the measurements one after another. Returns K (z − h(x))."""
     step, head, health = f.step, f.head, f.health
     count, residuals, states, width = f.rig.channels, f.rig.channels - UNKNOWNS, f.rig.states, f.rig.state_width
-    cross, correction = np.zeros((count, width)), zero_row(width)
+    cross, correction = zero_matrix(count, width), zero_matrix(1, width)[0]
     add_product(cross, 1.0, jacobian[:, :states], covariance)  # H P, which becomes L⁻¹ H P, where L Lᵀ = H P Hᵀ + R
     misfit = 0.0
     for m in range(count):
@@ -278,7 +276,7 @@ def _pass_to_offsets(f: Filter, covariance: Floats, cross: Floats, correction: F
     With D the gain that is withheld, less that which is added, the covariance is that of a full update plus DᵀD.
     """
     count, first = f.rig.channels, f.rig.first_shape
-    withheld = np.zeros((count, f.rig.state_width))
+    withheld = zero_matrix(count, f.rig.state_width)
     for m in range(count):
         for i in range(first, first + SHAPE_STATES * (count // 3)):
             keep_rolled()
