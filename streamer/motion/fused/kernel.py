@@ -21,7 +21,7 @@ from streamer.motion.fused.kalman import (
     unmodelled_variance,
     update,
 )
-from streamer.motion.fused.lanes import lanes
+from streamer.motion.fused.lanes import LANES, lanes, prefetch
 from streamer.motion.fused.state import (
     ALPHA,
     ATTITUDE,
@@ -108,6 +108,15 @@ def count_sample(f: Filter, period_s: float) -> None:
 
 
 @inlined
+def fetch_ahead(f: Filter, covariance: Floats, rate_hz: float) -> None:
+    """Where many filters take turns, P has left the cache since the last step. Each sample brings back a row."""
+    row = len(covariance) - int((tuning.STEP_S - f.step.span_s) * rate_hz)
+    if 0 <= row < len(covariance):
+        for j in range(0, f.rig.state_width, LANES):
+            prefetch(covariance, (row, lanes(j)))
+
+
+@inlined
 def step_is_over(f: Filter, spoilt_by_clipping: int) -> bool:
     """A step ends early where the channels in use are about to change, so that it has one set of equations."""
     changing = spoilt_by_clipping | f.sensors.stuck | f.sensors.numb != f.health.left_out
@@ -179,4 +188,5 @@ def advance(
             vectors[2, n, i] = f.now[OMEGA_TERM + i]
             vectors[3, n, i] = deviations[i]
         count_sample(f, period_s)
+        fetch_ahead(f, covariance, 1 / period_s)
     return FINISHED

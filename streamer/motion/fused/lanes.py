@@ -51,6 +51,10 @@ def ones(chosen: int) -> Floats:
     return np.array([chosen >> lane & 1 for lane in range(LANES)], float)
 
 
+def prefetch(matrix: Floats, place: tuple[int, slice]) -> None:
+    """Have `matrix[place]` brought into the cache, without waiting for it."""
+
+
 def keep_rolled() -> None:
     """Keep the compiler from unrolling or vectorising the loop that calls this, as `lanes` does too.
 
@@ -124,8 +128,8 @@ def _spread(builder: Any, value: Any) -> Any:
     return builder.shuffle_vector(first, first, _indices([0] * LANES))
 
 
-def _call(builder: Any, name: str, *arguments: Any) -> Any:
-    kind = ir.FunctionType(_VECTOR, [argument.type for argument in arguments])
+def _call(builder: Any, name: str, *arguments: Any, result: Any = _VECTOR) -> Any:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
     return builder.call(builder.module.globals.get(name) or ir.Function(builder.module, kind, name), arguments)
 
 
@@ -142,6 +146,12 @@ def _load(builder: Any, array: Any, index: Any) -> Any:
 
 def _store(builder: Any, array: Any, index: Any, values: Any) -> None:
     builder.store(values, _address(builder, array, index), align=_ALIGNMENT)
+
+
+def _prefetch(builder: Any, array: Any, index: Any) -> None:
+    to_read, into_second_level, as_data = _INT32(0), _INT32(2), _INT32(1)
+    address = _address(builder, array, index)
+    _call(builder, "llvm.prefetch.p0", address, to_read, into_second_level, as_data, result=ir.VoidType())
 
 
 def _padded(builder: Any, row: Any, first: Any) -> Any:
@@ -195,6 +205,7 @@ _define(bits, types.int64, [(_TRUTHS,)], _bits)
 _define(ones, _VALUES, [(types.int64,)], _ones)
 _define(abs, _VALUES, [(_VALUES,)], lambda builder, values: _call(builder, f"llvm.fabs.v{LANES}f64", values))
 _define(operator.getitem, _VALUES, _PLACES, _load)
+_define(prefetch, types.none, _PLACES[1:], _prefetch)
 _define(operator.setitem, types.none, [(*place, _VALUES) for place in _PLACES], _store)
 for _name in ("add", "sub", "mul"):
     _define(getattr(operator, _name), _VALUES, _PAIRS, _arithmetic(f"f{_name}"))
