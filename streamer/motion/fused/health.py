@@ -7,7 +7,7 @@ from streamer.compiled import helper, inlined
 from streamer.motion.fused import tuning
 from streamer.motion.fused.algebra import square
 from streamer.motion.fused.equations import of_readings, of_spin
-from streamer.motion.fused.lanes import LANES, bits, keep_rolled, lanes, ones, padded, total, zero_lanes
+from streamer.motion.fused.lanes import LANES, bits, keep_rolled, lanes, ones, total, zero_lanes
 from streamer.motion.fused.state import HISTORY, OFFSETS, PRODUCTS, READINGS, UNKNOWNS, Filter
 from streamer.motion.result import ESTIMATE_LOST, NOT_RIGID, SATURATED, SENSOR_FAULT
 
@@ -15,11 +15,20 @@ _STUCK_CHECK_SAMPLES = 8
 
 
 @inlined
-def find_clipped(f: Filter, sample: Floats) -> tuple[int, int]:
-    """The channels that clip in a sample, and those whose reading at its instant would draw on a clipped one."""
+def load_sample(f: Filter, readings: Floats, n: int) -> None:
+    """Copy sample n to where it is padded. The last lanes are moved back, so as not to read beyond it."""
+    for c in range(0, f.rig.channels, LANES):
+        at = lanes(min(c, f.rig.channels - LANES))
+        f.sample[at] = readings[n, at]
+
+
+@inlined
+def find_clipped(f: Filter) -> tuple[int, int]:
+    """The channels that clip in the sample, and those whose reading at its instant would draw on a clipped one."""
     clipped = 0
-    for c in range(0, len(sample), LANES):
-        clipped |= bits(abs(padded(sample, c) - f.channel.middle[lanes(c)]) >= f.channel.clip_limit[lanes(c)]) << c
+    for c in range(0, f.rig.channels, LANES):
+        at = lanes(c)
+        clipped |= bits(abs(f.sample[at] - f.channel.middle[at]) >= f.channel.clip_limit[at]) << c
     spoilt = clipped
     for age in range(1, f.sensors.reach + 1):
         keep_rolled()
@@ -28,13 +37,13 @@ def find_clipped(f: Filter, sample: Floats) -> tuple[int, int]:
 
 
 @inlined
-def take_in(f: Filter, sample: Floats, clipped: int) -> bool:
-    """Bring a sample to one instant and put it into the terms. Returns whether a reading is far from its mean."""
+def take_in(f: Filter, clipped: int) -> bool:
+    """Bring the sample to one instant and put it into the terms. Returns whether a reading is far from its mean."""
     history, count, reach, loud = f.history, f.health.samples, f.sensors.reach, 0
     f.clip_history[count % HISTORY] = clipped
     f.health.samples += 1
-    for c in range(0, len(sample), LANES):
-        at, term, values = lanes(c), lanes(READINGS + c), padded(sample, c)
+    for c in range(0, f.rig.channels, LANES):
+        at, term, values = lanes(c), lanes(READINGS + c), f.sample[lanes(c)]
         if not count:
             for row in range(HISTORY):
                 history[row, at] = values
@@ -45,8 +54,7 @@ def take_in(f: Filter, sample: Floats, clipped: int) -> bool:
             values = zero_lanes()
             for age in range(reach + 1):
                 values += f.taps[age, lanes(c)] * history[(count - age) % HISTORY, at]
-        values -= f.estimate[lanes(OFFSETS + c)]
-        f.now[term] = values
+        f.now[term] = values = values - f.estimate[lanes(OFFSETS + c)]
         f.total[term] += values
         loud |= bits(abs(values - f.slow[term]) > f.channel.loud[at])
     return bool(loud and f.health.opened)

@@ -10,7 +10,7 @@ from streamer.compiled import helper, inlined, kernel
 from streamer.motion.fused import tuning
 from streamer.motion.fused.algebra import square, turn
 from streamer.motion.fused.equations import linearise, of_readings, of_spin, solve
-from streamer.motion.fused.health import allowed_share, choose_channels, find_clipped, judge, take_in
+from streamer.motion.fused.health import allowed_share, choose_channels, find_clipped, judge, load_sample, take_in
 from streamer.motion.fused.kalman import (
     level,
     measure,
@@ -160,7 +160,8 @@ def advance(
     f.sensors.period_s, covariance = period_s, covariance_of(f)
     deviations = 0.0, 0.0, 0.0
     for n in range(max(first, 0), len(readings)):
-        clipped, spoilt_by_clipping = find_clipped(f, readings[n])
+        load_sample(f, readings, n)
+        clipped, spoilt_by_clipping = find_clipped(f)
         if step_is_over(f, spoilt_by_clipping):
             summarise(f, covariance)
             time_stillness(f)
@@ -173,7 +174,7 @@ def advance(
             if end_step(f):
                 return n
 
-        loud = take_in(f, readings[n], clipped)
+        loud = take_in(f, clipped)
         choose_channels(f, clipped, spoilt_by_clipping)
         if not f.health.solved:
             solve(f)

@@ -32,11 +32,6 @@ def zero_lanes() -> Floats:
     return np.zeros(LANES)
 
 
-def padded(row: Floats, first: int) -> Floats:
-    """`row[lanes(first)]` of a row that may end sooner, with zeros beyond its end."""
-    return np.append(row[first:], zero_lanes())[:LANES]
-
-
 def total(values: Floats) -> float:
     return float(values.sum())
 
@@ -154,13 +149,6 @@ def _prefetch(builder: Any, array: Any, index: Any) -> None:
     _call(builder, "llvm.prefetch.p0", address, to_read, into_second_level, as_data, result=ir.VoidType())
 
 
-def _padded(builder: Any, row: Any, first: Any) -> Any:
-    left = builder.trunc(builder.sub(row.nitems, first), _INT32)
-    within = builder.icmp_signed("<", _indices(range(LANES)), _spread(builder, left))
-    address = _address(builder, row, first)
-    return _call(builder, f"llvm.masked.load.v{LANES}f64.p0", address, _INT32(_ALIGNMENT), within, _VECTOR(None))
-
-
 def _total(builder: Any, values: Any) -> Any:
     for apart in (4, 2, 1):
         partners = builder.shuffle_vector(values, values, _indices(lane ^ apart for lane in range(LANES)))
@@ -199,7 +187,6 @@ _PAIRS = [(_VALUES, _VALUES), (_VALUES, types.float64), (types.float64, _VALUES)
 _define(lanes, _SLICE, [(types.int64,)], _keep_rolled)
 _define(keep_rolled, types.none, [()], _keep_rolled)
 _define(zero_lanes, _VALUES, [()], lambda _: _VECTOR(None))
-_define(padded, _VALUES, [(_ROW, types.int64)], _padded)
 _define(total, types.float64, [(_VALUES,)], _total)
 _define(bits, types.int64, [(_TRUTHS,)], _bits)
 _define(ones, _VALUES, [(types.int64,)], _ones)

@@ -166,6 +166,7 @@ FILTER = _record(
     ("step_residuals", _REAL, MOST_CHANNELS),  # of the step before
     ("step_start", _REAL, MOST_CHANNELS),  # the readings with which that ended
     # Bringing the sensors to one instant.
+    ("sample", _REAL, MOST_CHANNELS),  # the raw readings under way
     ("history", _REAL, (HISTORY, MOST_CHANNELS)),  # a ring of the latest raw readings
     ("clip_history", _WHOLE, HISTORY),  # the channels that clipped in each
     ("taps", _REAL, (HISTORY, MOST_CHANNELS)),  # the weight of each channel's reading of each age, in samples

@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 from schemas.units import G
 from streamer.motion.fused import tuning
 from streamer.motion.fused.equations import INDISPENSABLE, adopt
-from streamer.motion.fused.health import allowed_share, choose_channels, find_clipped, judge, take_in
+from streamer.motion.fused.health import allowed_share, choose_channels, find_clipped, judge, load_sample, take_in
 from streamer.motion.fused.kalman import IGNORED, measure_noise, summarise, time_stillness
 from streamer.motion.fused.kernel import FINISHED, count_sample, end_step, note_aliasing, step_is_over
 from streamer.motion.fused.state import ATTITUDE, OFFSETS, PRODUCTS, READINGS, covariance_of
@@ -175,7 +175,8 @@ def advance(record, readings, first, period_s, orientations, vectors, tilt_sds, 
     x, P = f.estimate[: f.rig.states], covariance_of(f)[:, : f.rig.states]
     f.sensors.period_s = period_s
     for n in range(first, len(readings)):
-        clipped, spoilt_by_clipping = find_clipped(f, readings[n])
+        load_sample(f, readings, n)
+        clipped, spoilt_by_clipping = find_clipped(f)
         if step_is_over(f, spoilt_by_clipping):
             summarise(f, P)
             time_stillness(f)
@@ -188,7 +189,7 @@ def advance(record, readings, first, period_s, orientations, vectors, tilt_sds, 
             if end_step(f):
                 return n
 
-        loud = take_in(f, readings[n], clipped)
+        loud = take_in(f, clipped)
         choose_channels(f, clipped, spoilt_by_clipping)
         if not f.health.solved:
             solve(f)
