@@ -1,4 +1,8 @@
-"""The cost of each method beside VQF, an orientation filter in C++, on the same number of samples."""
+"""The cost of each method beside VQF, an orientation filter in C++, on the same number of samples.
+
+First one filter has the processor to itself. Then a squad of them take turns, frame by frame, as in the service, and
+each finds that the others have pushed it out of the cache.
+"""
 
 import argparse
 import time
@@ -7,11 +11,13 @@ from functools import partial
 import numpy as np
 from vqf import VQF
 
+from schemas.units import G
 from streamer import Estimator
 from streamer.motion.estimator import METHODS
 from streamer.simulation.match import Match
 from streamer.simulation.presets import mouthguard
 from streamer.simulation.sensors import Sensors
+from tests.benchmarks import squad
 
 LIMITS = {"fused": 1.0, "sqrt-ao": 1.0}
 """For long blocks, as multiples of VQF's time."""
@@ -26,10 +32,42 @@ def cost_s(update, signals, block):
     return time.thread_time() - start
 
 
+def in_turns(rigs, loops=4):
+    """Print the cost of a frame where this many filters take turns, and a quarter of them are hit every 3 s."""
+    rig, seeds = squad.RIG, range(8)
+    plays = [squad.one_loop(seed, squad.HIT_FRAME) for seed in seeds] + [squad.one_loop(len(seeds), None)]
+    plays = np.array(plays) * rig.g_per_count * G
+    struck, others = range(0, rigs, 4), [number for number in range(rigs) if number % 4]
+    # VQF needs a gyroscope, and costs the same whatever that reads.
+    still, gravity = np.zeros((squad.SAMPLES, 3)), np.tile([0.0, 0.0, G], (squad.SAMPLES, 1))
+    vqfs, filters = [VQF(1 / rig.sample_rate_hz) for _ in range(rigs)], [Estimator(rig) for _ in range(rigs)]
+    spent_s = np.zeros((loops, squad.LOOP_FRAMES, 3))
+    for loop, frame in np.ndindex(loops, squad.LOOP_FRAMES):
+        times_s = [time.thread_time()]
+        for number in struck:
+            filters[number].update(plays[number // 4 % len(seeds), frame])
+        times_s.append(time.thread_time())
+        for number in others:
+            filters[number].update(plays[-1, frame])
+        times_s.append(time.thread_time())
+        for vqf in vqfs:
+            vqf.updateBatch(still, gravity)
+        spent_s[loop, frame] = np.diff([*times_s, time.thread_time()])
+
+    spent_us = spent_s[1:] * 1e6  # in the first loop the filters settle
+    ours_us, theirs_us = spent_us[..., :2].sum(axis=2).mean() / rigs, spent_us[..., 2].mean() / rigs
+    hit_us = spent_us[:, squad.HIT_FRAME, 0].mean() / len(struck)
+    print(f"CPU time a frame of {squad.SAMPLES} samples, where {rigs} filters take turns")
+    print(f"{'vqf':16}{theirs_us:9.1f} us")
+    print(f"{'fused':16}{ours_us:9.1f} us {ours_us / theirs_us:5.2f}, and {hit_us:.0f} us for the frame of a hit")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=int, default=120, help="of a mouthguard's match, hits included")
-    stretches = max(1, parser.parse_args().seconds // STRETCH_S)
+    parser.add_argument("--rigs", type=int, default=200, help="that take turns")
+    options = parser.parse_args()
+    stretches = max(1, options.seconds // STRETCH_S)
     rig = mouthguard()
     count = round(STRETCH_S * rig.sample_rate_hz)
     makers = {"vqf": lambda: VQF(1 / rig.sample_rate_hz).updateBatch}
@@ -54,6 +92,7 @@ def main():
         costs = [(spent_s[name, block], spent_s["vqf", block]) for block in blocks]
         cells = (f"{ours / (stretches * count) * 1e9:9.0f} ns {ours / theirs:5.2f}" for ours, theirs in costs)
         print(f"{name:16}" + "".join(cells))
+    in_turns(options.rigs)
     missed = [name for name, limit in LIMITS.items() if spent_s[name, count] > limit * spent_s["vqf", count]]
     raise SystemExit(f"too slow: {', '.join(missed)}" if missed else 0)
 

@@ -26,75 +26,86 @@ class Delays:
         stated = rig.delays_s() * rig.sample_rate_hz
         self._stated, self._unstated = np.nan_to_num(stated), np.isnan(stated)
         share = min(1.0, tuning.LONGEST_PERIOD_S * rig.sample_rate_hz)
-        self._fixed, self._wandering = (share * np.transpose(tuning.TIMINGS)[..., None, None]) ** 2
+        fixed, wandering = (share * np.transpose(tuning.TIMINGS)[..., None, None]) ** 2
+        self._identity = np.eye(len(stated))
+        self._fixed, self._wandering = fixed * np.diag(self._unstated), wandering * self._identity
         self.forget()
 
     def forget(self) -> None:
         """Call this after `Memory.forget_sensors`."""
         self._means = np.tile(self._stated, (len(tuning.TIMINGS), 1))
-        self._covariances = self._fixed * np.diag(self._unstated)
+        self._covariances = self._fixed.copy()
         self._evidence = np.array(tuning.FIRST_EVIDENCE)
         self._skips = self._hits = 0
-        self._apply()
+        self._weigh()
+        self._set_taps()
 
     def learn(self) -> None:
         """Take in the loud samples since the last call."""
-        memory, fit, count = self._memory, self._memory.delay_fit, len(self._stated)
-        if not fit["samples"]:
+        memory = self._memory
+        if not memory.delay_fit["samples"]:
             return
         if self._skips:
-            self._skips, memory.record["delay_fit"] = self._skips - 1, 0
-            return
+            self._skips -= 1
+        else:
+            self._update(*self._fit())
+            before = self.periods
+            self._weigh()
+            if self.periods is not before:
+                self._set_taps()
+            # Once the choice is clear there is little left to learn, and most hits are not worth the time.
+            clear = sorted(self._evidence.tolist())[-2] <= -tuning.MOST_EVIDENCE / 3
+            self._skips = _SKIPS * (clear and self._hits >= _SKIPS)
+            self._hits += 1
+        memory.clear("delay_fit")
+
+    def _fit(self) -> tuple[Floats, Floats]:
+        """What the loud samples say of the delays. It is the information form, for they may say nothing of some."""
+        memory, fit, identity, count = self._memory, self._memory.delay_fit, self._identity, len(self._stated)
         # A delay that all the sensors share cannot be seen.
-        centring = np.eye(count) - 1 / count
+        centring = identity - 1 / count
         lower = fit["normal"][:count, :count]
-        normal, moment = centring @ (lower + np.tril(lower, -1).T) @ centring, centring @ fit["moment"][:count]
+        normal, moment = centring @ (lower + lower.T - lower * identity) @ centring, centring @ fit["moment"][:count]
         # What delays do not explain, such as a knock, is far from white noise. It counts as one large error.
         noise, residuals = memory.sensors["noise"] / memory.sensors["period_s"], memory.rig["residuals"]
-        unexplained = fit["squares"] - moment @ np.linalg.solve(
-            normal + (1e-9 * normal.max() + noise) * np.eye(count), moment
-        )
-        variance = noise + max(0, unexplained / residuals - 1.3 * fit["samples"] * noise)
-        memory.record["delay_fit"] = 0
+        explained = moment @ np.linalg.solve(normal + (1e-9 * normal.max() + noise) * identity, moment)
+        variance = noise + max(0, (fit["squares"] - explained) / residuals - 1.3 * fit["samples"] * noise)
+        return normal / variance, moment / variance
 
-        # The information form, because one hit may say nothing of some sensors.
-        information, errors = normal / variance, self._means - self.periods
-        total = self._covariances + self._wandering * np.eye(count)
-        spread = np.eye(count) + information @ total
-        surplus = moment / variance - errors @ information
-        weighted = np.linalg.solve(spread, surplus[..., None])
-        log_likelihood = errors @ moment / variance - np.sum(errors @ information * errors, axis=1) / 2
-        log_likelihood += (np.sum(surplus * (total @ weighted)[..., 0], axis=1) - np.linalg.slogdet(spread)[1]) / 2
+    def _update(self, information: Floats, moment: Floats) -> None:
+        """The update of the three filters, and of the evidence for each."""
+        errors, total = self._means - self.periods, self._covariances + self._wandering
+        spread, foretold = self._identity + information @ total, errors @ information
+        surplus = moment - foretold
+        solved = np.linalg.solve(spread, np.concatenate([surplus[..., None], information @ self._covariances], axis=2))
+        weighted = solved[..., :1]
+        quadratic = (surplus * (total @ weighted)[..., 0] - foretold * errors).sum(axis=1)
+        log_likelihood = errors @ moment + (quadratic - np.linalg.slogdet(spread)[1]) / 2
         self._means += (self._covariances @ weighted)[..., 0]
-        self._covariances -= self._covariances @ np.linalg.solve(spread, information @ self._covariances)
-        self._covariances += self._fixed * np.diag(self._unstated) * 1e-4
+        self._covariances += 1e-4 * self._fixed - self._covariances @ solved[..., 1:]
         evidence = self._evidence + log_likelihood
         self._evidence = np.maximum(evidence - evidence.max(), -tuning.MOST_EVIDENCE)
-        self._apply()
-        # Once the choice is clear there is little left to learn, and most hits are not worth the time.
-        self._skips = _SKIPS * int(np.sort(self._evidence)[-2] <= -tuning.MOST_EVIDENCE / 3 and self._hits >= _SKIPS)
-        self._hits += 1
 
-    def _apply(self) -> None:
-        memory = self._memory
-        odds = np.exp(self._evidence) / np.exp(self._evidence).sum()
+    def _weigh(self) -> None:
+        """Combine the three filters, each by its odds."""
+        odds, count = np.exp(self._evidence), len(self._stated)
+        odds /= odds.sum()
         delays = odds @ self._means
-        scatter = self._covariances + self._wandering * np.eye(len(delays))
-        differential = np.trace(scatter, axis1=1, axis2=2) - scatter.sum(axis=(1, 2)) / len(delays)
-        variances = (differential + np.square(self._means - delays).sum(axis=1)) / (len(delays) - 1)
-        memory.sensors["delay_variance"] = odds @ variances
-        if np.abs(delays - self._stated).max() < _NEGLIGIBLE:
-            delays = self._stated
-        self.periods: Floats = delays
+        differential = (self._covariances + self._wandering) * (self._identity - 1 / count)
+        variances = differential.sum(axis=(1, 2)) + np.square(self._means - delays).sum(axis=1)
+        self._memory.sensors["delay_variance"] = odds @ variances / (count - 1)
+        self.periods: Floats = self._stated if np.abs(delays - self._stated).max() < _NEGLIGIBLE else delays
         """How late each sensor is taken to be read."""
 
+    def _set_taps(self) -> None:
+        memory, delays = self._memory, self.periods
         # Where the rig file does not fix the sample's instant, or fixes it too late, it is the first sensor's.
         if self._unstated.all() or delays.min() < -_FURTHEST_AHEAD:
             delays = delays - delays.min()
         firsts = np.clip(delays.astype(int) - 1, 0, HISTORY - TAPS)
         # Lagrange's weights for the value of so many periods before the first tap.
         ages = np.minimum(delays - firsts, TAPS - 1)[:, None]
-        taps = np.zeros((len(delays), HISTORY))
-        np.put_along_axis(taps, firsts[:, None] + np.arange(TAPS), ages ** np.arange(TAPS) @ _FROM_POWERS, axis=1)
-        memory.taps[:] = np.repeat(taps.T, 3, axis=1)
+        memory.taps[:] = 0
+        for sensor, weights in enumerate(ages ** np.arange(TAPS) @ _FROM_POWERS):
+            memory.taps[firsts[sensor] : firsts[sensor] + TAPS, 3 * sensor : 3 * sensor + 3] = weights[:, None]
         memory.sensors["reach"] = firsts.max() + TAPS - 1 if delays.any() else 0

@@ -79,8 +79,8 @@ class Drift:
         memory.use_states(memory.shape.stop)
         self._temperature_c: float | None = None
         self._squared_pace = tuning.FIRST_PACE**2
-        memory.covariance[memory.offsets, memory.offsets] = np.diag(memory.prior[memory.offsets])
-        memory.covariance[memory.rates, memory.rates] = self._squared_pace * np.diag(self._usual_rates**2)
+        memory.variances[memory.offsets] = memory.prior[memory.offsets]
+        memory.variances[memory.rates] = self._squared_pace * self._usual_rates**2
 
     def advance(self, elapsed_s: float, temperature_c: float | None, most_c: float) -> None:
         """Move the offsets on, by no more than `most_c` of a change in temperature, and adapt the pace."""
@@ -100,7 +100,7 @@ class Drift:
     def allow_for_gap(self) -> None:
         """The offsets may have drifted on for a time that is not known."""
         memory = self._memory
-        variances = np.einsum("ii->i", memory.covariance)[memory.offsets]
+        variances = memory.variances[memory.offsets]
         drifted = self._squared_pace * (self._usual_rates * tuning.GAP_S) ** 2
         variances += drifted * (variances < memory.prior[memory.offsets])
 
@@ -110,7 +110,7 @@ class Drift:
         if self._temperature_c is None:
             self._temperature_c = temperature_c
             memory.use_states(memory.per_degree.stop)
-            memory.covariance[memory.per_degree, memory.per_degree] = np.diag(self._usual_per_degree**2)
+            memory.variances[memory.per_degree] = self._usual_per_degree**2
             self._set_pace(tuning.SLOWEST_PACE**2)
         change_c = float(min(max(temperature_c - self._temperature_c, -most_c), most_c))
         self._temperature_c += change_c

@@ -110,10 +110,10 @@ def count_sample(f: Filter, period_s: float) -> None:
 @inlined
 def fetch_ahead(f: Filter, covariance: Floats, rate_hz: float) -> None:
     """Where many filters take turns, P has left the cache since the last step. Each sample brings back a row."""
-    row = len(covariance) - int((tuning.STEP_S - f.step.span_s) * rate_hz)
+    row = len(covariance) - (tuning.STEP_S - f.step.span_s) * rate_hz
     if 0 <= row < len(covariance):
         for j in range(0, f.rig.state_width, LANES):
-            prefetch(covariance, (row, lanes(j)))
+            prefetch(covariance, (int(row), lanes(j)))
 
 
 @inlined

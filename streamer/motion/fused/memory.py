@@ -30,6 +30,8 @@ _LEAST_NOISE = 1e-8
 _LEAST_OFFSET_G = 0.01
 _LEAST_GAIN_ERROR = 0.001
 
+_WORDS_OF = {name: slice(at // 8, (at + kind.itemsize) // 8) for name, (kind, at, *_) in (FILTER.fields or {}).items()}
+
 
 class Memory:
     """The record of one filter, with a view of each part that the review works on."""
@@ -41,6 +43,7 @@ class Memory:
         self.rates = slice(self.offsets.stop, self.offsets.stop + channels)
         self.shape = slice(self.rates.stop, self.rates.stop + 4 * channels)
         self.per_degree = slice(self.shape.stop, self.shape.stop + channels)
+        self.directions = rig.directions().reshape(-1, 3)
         self._state_prior(rig)
         self._weigh_channels(rig)
         others = set(vars(self))
@@ -61,12 +64,12 @@ class Memory:
 
         self.nominal, self.prior = np.zeros((2, self.per_degree.stop))
         self.nominal[self.offsets] = rig.zeros().ravel()
-        self.nominal[self.shape] = np.hstack([positions, rig.directions().reshape(sensors, 9)]).ravel()
+        self.nominal[self.shape] = np.hstack([positions, self.directions.reshape(sensors, 9)]).ravel()
         self.prior[self.offsets] = (np.maximum(rig.per_channel("offset_g"), _LEAST_OFFSET_G).ravel() * G) ** 2
         self.prior[self.shape] = np.hstack([place, gain, gain, gain]).ravel()
         # Sensors that are all turned alike see their positions turned the other way.
         turned = np.cross(math.radians(rig.alignment_deg) * np.eye(3)[:, None], positions)
-        self._turned = np.pad(turned, ((0, 0), (0, 0), (0, 9))).reshape(3, -1)
+        self._turned = np.concatenate([turned, np.zeros((3, sensors, 9))], axis=2).reshape(3, -1)
         self.prior[self.shape] += np.square(self._turned).sum(0)
 
     def _weigh_channels(self, rig: Rig) -> None:
@@ -87,7 +90,6 @@ class Memory:
         self._projection = np.zeros((self.channels, self.channels))
         self._projection[: len(model), present] = np.vstack([np.linalg.pinv(model), np.linalg.svd(model)[0].T[6:]])
         self._projection *= self.weight
-        self.directions = rig.directions().reshape(-1, 3)
         self.to_force: Floats = np.linalg.pinv(self.directions * self.weight[:, None]) * self.weight
         """(3, channels): the acceleration that all the channels feel alike."""
 
@@ -121,16 +123,17 @@ class Memory:
 
     def _attach(self) -> None:
         """Make an empty record, and its views. Its end, which only a larger rig needs, is never touched."""
-        states, terms = len(self.nominal), self.readings.stop
-        start, stride = FILTER.itemsize - FILTER["covariance_room"].itemsize, _padded(states)
+        states, stride, terms = len(self.nominal), _padded(len(self.nominal)), self.readings.stop
         room = np.empty(FILTER.itemsize + CACHE_LINE, np.uint8)
         room = room[-room.ctypes.data % CACHE_LINE :]  # so that no lanes straddle two cache lines
         self.record = room[: FILTER.itemsize].view(FILTER)
-        self._words = room[: start + 8 * states * stride].view(np.uint64)
+        self._words = room[: 8 * (_WORDS_OF["covariance_room"].start + states * stride)].view(np.uint64)
         self._words[:] = 0
         fields = self.record[0]
         self.estimate: Floats = fields["estimate"][:states]
-        self.covariance: Floats = fields["covariance_room"][: states * stride].reshape(states, stride)[:, :states]
+        packed = fields["covariance_room"][: states * stride]
+        self.covariance: Floats = packed.reshape(states, stride)[:, :states]
+        self.variances: Floats = packed[:: stride + 1]
         self.equations: Floats = fields["equations"][: UNKNOWNS + self.residuals, :terms]
         self.taps: Floats = fields["taps"][:, : self.channels]
         self.still_readings: Floats = fields["still_readings"][: self.channels]
@@ -173,6 +176,11 @@ class Memory:
         """Have the kernel work on the first `count` parts of the estimate. The rest must be zero."""
         self.rig["states"], self.rig["state_width"] = count, _padded(count)
 
+    def clear(self, *parts: str) -> None:
+        """Set these fields of the record to zero, in a fraction of the time that numpy takes for a nested one."""
+        for part in parts:
+            self._words[_WORDS_OF[part]] = 0
+
     def forget_sensors(self) -> None:
         """Go back to the rig file. `forget_motion`, `Drift.forget` and `Delays.forget` must follow."""
         self._words[:] = 0
@@ -186,13 +194,12 @@ class Memory:
         fields["projection"][: self.channels, : self.channels] = self._projection
         self.estimate[:] = self.nominal
         self.covariance[self.shape, self.shape] = self._turned.T @ self._turned
-        np.fill_diagonal(self.covariance, self.prior)
+        self.variances[:] = self.prior
         self.sensors["noise"], self.sensors["offset_variance"] = self.noise, self.offset_variance
         self.sensors["warming_up"] = WARMING_UP
 
     def forget_motion(self, angular_velocity: Floats | None = None) -> None:
-        for part in ("step", "head", "health", "now", "total", "means", "slow", "clip_history"):
-            self.record[part] = 0
+        self.clear("step", "head", "health", "now", "total", "means", "slow", "clip_history")
         self.head["quiet_s"] = self.head["impact_s"] = 1e3
         self.head["omega_noise"] = tuning.OMEGA_NOISE_FLOOR + tuning.OMEGA_NOISE_SHARE
         self.head["tilt_sd"] = math.pi / 2
@@ -208,7 +215,7 @@ class Memory:
         """Forget how well the three parts of the estimate from `first` on were known."""
         parts = slice(first, first + 3)
         self.covariance[parts] = self.covariance[:, parts] = 0
-        self.covariance[parts, parts] = deviation**2 * np.eye(3)
+        self.variances[parts] = deviation**2
 
 
 def _bits(channels: NDArray[np.bool_]) -> int:

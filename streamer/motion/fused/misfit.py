@@ -53,6 +53,12 @@ class Misfit:
         return omega, float(np.mean((self._at_rest + forms @ omega @ omega) ** 2))
 
 
+def noise_explains(memory: Memory, span_s: float) -> bool:
+    """Whether noise alone accounts for the residuals of the last step. If so, a `Misfit` would find no misfit."""
+    residuals = memory.equations[UNKNOWNS:] @ memory.means
+    return bool(residuals @ residuals * span_s < tuning.MISFIT * len(residuals) * memory.sensors["noise"])
+
+
 def fit_offsets(memory: Memory, span_s: float, alpha_sd: float = tuning.USUAL_RAD_S2) -> None:
     """Correct the offsets on the supposition that over the last step the head was nearly at rest.
 

@@ -16,6 +16,7 @@ from streamer.motion.fused.misfit import (
     fit_offsets,
     is_still,
     is_upset,
+    noise_explains,
     numb_channels,
     offsets_are_false,
     rest_is_likelier,
@@ -192,10 +193,10 @@ class Reviewer:
         memory.slow[:] = memory.means
         memory.health["opened"], memory.head["unrest"] = True, 3
         # So early, the noise has not been measured, and may be more than the rig file says.
-        misfit = Misfit(memory, span_s / 4)
+        misfit = None if noise_explains(memory, span_s / 4) else Misfit(memory, span_s / 4)
         # Offsets that have been learnt are not given up for one step, which may lie in the middle of a hit.
         unlearnt = self._experience_s < tuning.SETTLE_S
-        if misfit.size > tuning.MISFIT:
+        if misfit and misfit.size > tuning.MISFIT:
             if not self._blame_spin(misfit) and unlearnt:
                 self._widen_offsets(misfit, span_s)
         elif unlearnt and not self._spin_given and memory.false_alpha() > tuning.USUAL_RAD_S2:
@@ -250,8 +251,8 @@ class Reviewer:
         size = math.hypot(x, y, z)
         if not 0.3 * G < size < 3 * G:
             return
-        attitude = np.array([size - z, -y, x, 0.0] if size - z > 1e-6 * size else [0.0, 1.0, 0.0, 0.0])
-        memory.now[ATTITUDE : ATTITUDE + 4] = attitude / np.linalg.norm(attitude)
+        attitude = (size - z, -y, x, 0.0) if size - z > 1e-6 * size else (0.0, 1.0, 0.0, 0.0)
+        memory.now[ATTITUDE : ATTITUDE + 4] = [part / math.hypot(*attitude) for part in attitude]
         memory.estimate[TILT:OFFSETS] = 0
         memory.unsettle(TILT, tuning.START_TILT_RAD)
         memory.unsettle(VELOCITY, tuning.START_M_S)
@@ -274,6 +275,5 @@ class Reviewer:
     def _age_sensors(self, elapsed_s: float) -> None:
         """Sensors drift, so variances grow back toward the rig file's. No hit teaches a shape far outside that."""
         memory = self._memory
-        variances = np.einsum("ii->i", memory.covariance)
-        variances += elapsed_s * self._walk * (variances < memory.prior)
+        memory.variances += elapsed_s * self._walk * (memory.variances < memory.prior)
         np.minimum(np.maximum(memory.estimate, self._lowest), self._highest, out=memory.estimate)
