@@ -225,7 +225,8 @@ def update(f: Filter, covariance: Floats, jacobian: Floats, innovations: Floats,
     """x ← x + K (z − h(x)) and P ← P − K H P, taking in the measurements one after another. Returns K (z − h(x))."""
     step, head, health = f.step, f.head, f.health
     count, residuals, states, width = f.rig.channels, f.rig.channels - UNKNOWNS, f.rig.states, f.rig.state_width
-    cross, correction = zero_matrix(count, width), zero_matrix(1, width)[0]
+    correction: Floats = zero_matrix(1, width)[0]
+    cross = zero_matrix(count, width)
     add_product(cross, 1.0, jacobian[:, :states], covariance)  # H P, which becomes L⁻¹ H P, where L Lᵀ = H P Hᵀ + R
     misfit = 0.0
     for m in range(count):
