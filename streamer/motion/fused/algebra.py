@@ -34,7 +34,7 @@ def add_product(out: Floats, factor: float, left: Floats, right: Floats) -> None
 @helper
 def mirror(matrix: Floats, first_row: int, last_row: int, first_column: int, last_column: int) -> None:
     """Fill a block of a symmetric matrix, of whole threes of columns, from the block across the diagonal."""
-    for i in range(max(first_row, 0), last_row):
+    for i in range(max(first_row, 0), last_row):  # `max` spares each entry the test for a negative index
         for j in range(max(first_column, 0), last_column, 3):
             keep_rolled()
             matrix[i, j], matrix[i, j + 1], matrix[i, j + 2] = matrix[j, i], matrix[j + 1, i], matrix[j + 2, i]

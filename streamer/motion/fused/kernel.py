@@ -159,7 +159,7 @@ def advance(
     f: Filter = record[0]
     f.sensors.period_s, covariance = period_s, covariance_of(f)
     deviations = 0.0, 0.0, 0.0
-    for n in range(max(first, 0), len(readings)):
+    for n in range(max(first, 0), len(readings)):  # `max` spares each use of n the test for a negative index
         load_sample(f, readings, n)
         clipped, spoilt_by_clipping = find_clipped(f)
         if step_is_over(f, spoilt_by_clipping):
