@@ -1,9 +1,6 @@
 """`headstream analyze`."""
 
-import atexit
-import gc
 import sys
-from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -60,9 +57,9 @@ def command(
     reading: ReadOptions,
 ) -> None:
     """Run the live pipeline on a recording, and write its motion, impacts and report."""
-    # The libraries hold many objects and no garbage. Searching them again and again, and at exit, takes half a second.
-    gc.set_threshold(100_000)
-    atexit.register(gc.freeze)
+    from streamer.analysis.start_up import prepare
+
+    prepare(mcap)
 
     from streamer.analysis.run import OUTPUTS, analyze
     from streamer.analysis.staging import guarding
@@ -79,8 +76,6 @@ def command(
         "rule": rule,
         "filter": filter_name,
     }
-    if mcap:
-        import_module("polars")  # it hooks Ctrl-C as it is imported, and `guarding` must come after that
     with guarding(out, OUTPUTS, inputs=recordings):
         subject = find_subject(rig, site, rig_id, method, levels)
         if uncertainty and subject.method != "fused":

@@ -1,11 +1,14 @@
 """A table's lines as rows of numbers. Plain chunks are read here, and `cell_parser` takes all others."""
 
 import re
-from collections.abc import Generator, Sequence
+from collections import deque
+from collections.abc import Generator, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from itertools import islice
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -22,6 +25,7 @@ if TYPE_CHECKING:
 
 __all__ = ["CellReader", "Rows"]
 
+_T = TypeVar("_T")
 _TITLE = re.compile(r"^[A-Z][a-z]{3}", re.MULTILINE)
 
 
@@ -38,25 +42,30 @@ class CellReader:
         self._repairs = repairs
         self.fraction_read = 0.0
 
-    def rows(self) -> Generator[Rows]:
+    def rows(self, ahead: int = 0) -> Generator[Rows]:
+        """Another thread reads the numbers of this many chunks `ahead`, while the caller works on the rows."""
+        with closing(self._chunks()) as chunks, ThreadPoolExecutor(1) as scanner:
+            scans = ((chunk, scanner.submit(self._plain, chunk)) for chunk in chunks)
+            for chunk, plain in _drawn_early(scans, ahead):
+                self.fraction_read = chunk.fraction
+                if chunk.unterminated and self._is_cut_short(chunk.text):
+                    where = f"on line {chunk.first_line}: {quoted(chunk.text.strip())}"
+                    self._repairs.count(self._table.path, "lines cut short, left out", 1, where)
+                elif chunk.text and not chunk.text.isspace() and (rows := plain.result() or self._parser.rows(chunk)):
+                    yield rows
+
+    def _chunks(self) -> Generator[Chunk]:
+        """Without what stands above and below the table."""
         with closing(self._table.source.chunks()) as chunks:
             for chunk in chunks:
-                self.fraction_read = chunk.fraction
                 if (above := self._table.first_line - chunk.first_line) > 0:
                     *_, text = chunk.text.split("\n", above)
                     chunk = replace(chunk, text=text, first_line=self._table.first_line)
                 export = self._table.export
                 if title := export and export.ends_at_title and _TITLE.search(chunk.text):
-                    chunk = replace(chunk, text=chunk.text[: title.start()], unterminated=False)
-                if chunk.unterminated and self._is_cut_short(chunk.text):
-                    where = f"on line {chunk.first_line}: {quoted(chunk.text.strip())}"
-                    self._repairs.count(self._table.path, "lines cut short, left out", 1, where)
-                elif chunk.text and not chunk.text.isspace():
-                    rows = self._plain(chunk) or self._parser.rows(chunk)
-                    if len(rows):
-                        yield rows
-                if title:
+                    yield replace(chunk, text=chunk.text[: title.start()], unterminated=False)
                     return
+                yield chunk
 
     def _plain(self, chunk: Chunk) -> Rows | None:
         """The rows, if every line is whole and every cell is a plain number."""
@@ -82,6 +91,14 @@ class CellReader:
             return False
         usual = {_decimals(cell) for cell in self._table.column(last)[:-1]}
         return len(usual) == 1 and len(self._table.sample) > 10 and _decimals(cells[last]) < min(usual)
+
+
+def _drawn_early(items: Iterator[_T], ahead: int) -> Iterator[_T]:
+    drawn = deque(islice(items, ahead))
+    for item in items:
+        drawn.append(item)
+        yield drawn.popleft()
+    yield from drawn
 
 
 def _decimals(cell: str) -> int:
