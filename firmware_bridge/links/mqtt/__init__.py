@@ -1,4 +1,4 @@
-"""Links to an MQTT broker, kept connected. They use aiomqtt and paho through their public interfaces only."""
+"""Links to an MQTT broker, kept connected."""
 
 from firmware_bridge.links.mqtt.direct_connection import Confirm
 from firmware_bridge.links.mqtt.echo_link import EchoLink

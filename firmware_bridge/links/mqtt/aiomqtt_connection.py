@@ -9,6 +9,7 @@ from contextlib import AsyncExitStack, asynccontextmanager, suppress
 import aiomqtt
 
 from firmware_bridge.links.mqtt.connection import (
+    GOODBYE_S,
     KEEPALIVE_S,
     NO_DELAY,
     TIMEOUT_S,
@@ -22,8 +23,6 @@ from schemas.endpoint import Endpoint
 MAX_UNWRITTEN = 256
 MAX_UNWRITTEN_BYTES = 2**20
 """Past either, the connection is congested."""
-
-_GOODBYE_S = 0.5
 
 # Links report their own problems, once. The library would repeat them for every attempt.
 _library_log = logging.Logger("aiomqtt", logging.CRITICAL)
@@ -64,7 +63,7 @@ class AiomqttConnection(Connection):
             yield
         finally:
             self.end("the connection was closed")
-            self._client.timeout = _GOODBYE_S
+            self._client.timeout = GOODBYE_S
             try:
                 await asyncio.sleep(0)  # what was offered in this turn goes before the goodbye
                 with suppress(aiomqtt.MqttError, OSError):

@@ -1,4 +1,4 @@
-"""What every connection to a broker offers, whichever library makes it."""
+"""What every connection to a broker offers, however it is made."""
 
 import asyncio
 import secrets
@@ -12,6 +12,9 @@ KEEPALIVE_S = 60
 
 TIMEOUT_S = 5
 """A broker that leaves a request unanswered for this long is given up, and the next one tried."""
+
+GOODBYE_S = 0.5
+"""How long a connection that is closing waits for what it has written to leave."""
 
 NO_DELAY = (socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 """Without this socket option, a small message such as an alert can wait 40 ms."""
@@ -64,7 +67,7 @@ class Connection(ABC):
     def ping(self) -> asyncio.Future[bool]:
         """A round trip behind all that was sent so far.
 
-        Neither library lets its user send MQTT's own ping. A broker also has to answer the end of a subscription that
+        aiomqtt does not let its user send MQTT's own ping. A broker also has to answer the end of a subscription that
         never was, whatever the account may do.
         """
         return self.unsubscribe(["ping"])

@@ -1,4 +1,4 @@
-"""A connection that drives paho, the client under aiomqtt, from the event loop. Three kinds of traffic need it.
+"""A connection that reads and writes packets straight on the event loop's transport. Three kinds of traffic need it.
 
 - Frames are confirmed to the broker only once they are safe, and aiomqtt confirms on arrival.
 - An alert is written before the call returns. aiomqtt writes three turns of the event loop later, and each turn may be
@@ -8,32 +8,40 @@
 
 import asyncio
 import socket
-import ssl
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from functools import partial
+from typing import cast
 
-import paho.mqtt.client as paho
-from paho.mqtt.enums import CallbackAPIVersion
-from paho.mqtt.reasoncodes import ReasonCode
-
-from firmware_bridge.links.mqtt.connection import KEEPALIVE_S, NO_DELAY, TIMEOUT_S, Connection, random_client_id
+from firmware_bridge.links.mqtt import packets
+from firmware_bridge.links.mqtt.connection import (
+    GOODBYE_S,
+    KEEPALIVE_S,
+    NO_DELAY,
+    TIMEOUT_S,
+    Connection,
+    random_client_id,
+)
+from firmware_bridge.links.mqtt.packets import WELCOME_ID, Answer, Message, PacketReader
 from firmware_bridge.links.mqtt.tls import tls_context
 from schemas.endpoint import Endpoint
 
 Confirm = Callable[[], None]
 """Tells the broker that it may forget a message. Calls may come in any order, twice, or too late."""
 
-OnDelivery = Callable[[paho.MQTTMessage, Confirm | None], None]
+OnDelivery = Callable[[Message, Confirm | None], None]
 """A message at QoS 0 comes with nothing to confirm."""
 
 WILL_KEEPALIVE_S = 5
 """The end of a connection with a will should be known soon, so the broker is told to expect more frequent pings."""
 
-_READS_PER_TURN = 4  # so that a flood on one connection cannot keep the event loop
-_CORK: int | None = getattr(socket, "TCP_CORK", None)  # only Linux has it
+MAX_PAYLOAD_BYTES = 2**20
+
+_MESSAGES_PER_TURN = 4  # so that a flood on one connection cannot keep the event loop
+_MOST_GATHERED = 256
+_LAST_PACKET_ID = 65_535
 
 
 @dataclass(slots=True)
@@ -42,12 +50,15 @@ class _Delivery:
     done: bool = False
 
 
-class DirectConnection(Connection):
+class DirectConnection(Connection, asyncio.Protocol):
     """Given a `session`, which is its client id, the broker keeps subscriptions and unconfirmed messages for it.
 
     `will` is the topic and payload of a retained last will. If the connection `gathers`, what is sent in one turn
     of the event loop leaves together after that turn, which spares the system a packet for each message.
+    A payload that comes is cut at `most_bytes`.
     """
+
+    _transport: asyncio.Transport
 
     def __init__(
         self,
@@ -57,136 +68,132 @@ class DirectConnection(Connection):
         *,
         will: tuple[str, bytes] | None = None,
         gathers: bool = False,
+        most_bytes: int = MAX_PAYLOAD_BYTES,
     ) -> None:
         super().__init__()
-        self._keepalive_s = WILL_KEEPALIVE_S if will else KEEPALIVE_S
-        self._may_cork = gathers
         self._endpoint = endpoint
         self._on_delivery = on_delivery
-        self._socket: socket.socket | None = None
-        self._awaiting_room = False
-        self._received: list[paho.MQTTMessage] = []
+        self._keepalive_s = WILL_KEEPALIVE_S if will else KEEPALIVE_S
+        self._greeting = packets.connect(
+            session or random_client_id(),
+            persistent=session is not None,
+            keepalive_s=self._keepalive_s,
+            username=endpoint.username,
+            password=endpoint.password,
+            will=will,
+        )
+        self._reader = PacketReader(most_bytes)
+        self._gathers = gathers
+        self._gathered: list[bytes] = []
+        self._awaiting_room = self._reading_later = False
         self._requests: dict[int | None, asyncio.Future[bool]] = {}
-        self._welcome = self._request()
+        self._packet_id = 0
+        self._closed: asyncio.Future[None] = self._loop.create_future()
         # MQTT wants messages confirmed in the order of their arrival.
         self._unconfirmed: deque[_Delivery] = deque()
-        self._client = client = paho.Client(
-            CallbackAPIVersion.VERSION2,
-            session or random_client_id(),
-            clean_session=session is None,
-            reconnect_on_failure=False,
-            manual_ack=True,
-        )
-        client.connect_timeout = TIMEOUT_S
-        client.max_inflight_messages_set(0)
-        if endpoint.username is not None:
-            client.username_pw_set(endpoint.username, endpoint.password)
-        if will:
-            client.will_set(*will, qos=1, retain=True)
-        if context := tls_context(endpoint):
-            client.tls_set_context(context)
-        client.on_connect = lambda _client, _data, _flags, code, _properties: self._welcomed(code)
-        client.on_message = lambda _client, _data, message: self._received.append(message)
-        client.on_subscribe = client.on_unsubscribe = lambda _client, _data, packet_id, codes, _properties: (
-            self._answered(packet_id, codes)
-        )
 
     @asynccontextmanager
     async def opened(self) -> AsyncIterator[None]:
-        client, endpoint = self._client, self._endpoint
-        await self._loop.run_in_executor(None, client.connect, endpoint.host, endpoint.port, self._keepalive_s)
-        if not isinstance(link := client.socket(), socket.socket):
-            raise ConnectionError("the broker closed the connection")
-        self._socket = link
-        client.on_socket_close = lambda *_: self._release()
-        timers = self._loop.create_task(self._keep_alive())
+        host, context = self._endpoint.host, tls_context(self._endpoint)
+        welcome = self._requests[WELCOME_ID] = self._request()
+        # On a thread of its own, because the event loop would look up the names of all links on a few.
+        link = await self._loop.run_in_executor(None, socket.create_connection, (host, self._endpoint.port), TIMEOUT_S)
+        link.setsockopt(*NO_DELAY)
+        link.setblocking(False)
+        # When a socket of aiomqtt's breaks, aiomqtt may still ask the loop to watch that descriptor, whose number
+        # this socket may have by then. The loop would call it without pause.
+        self._loop.remove_writer(link.fileno())
+        async with asyncio.timeout(TIMEOUT_S):
+            await self._loop.create_connection(
+                lambda: self, sock=link, ssl=context, server_hostname=host if context else None
+            )
+        pinging = self._loop.create_task(self._keep_alive())
         try:
-            link.setsockopt(*NO_DELAY)
-            self._loop.add_reader(link.fileno(), self._read)
-            self._watch_for_room()
-            await asyncio.wait([self._welcome], timeout=TIMEOUT_S)
-            if self.ended.done() or not self._welcome.done():
+            await asyncio.wait([welcome], timeout=TIMEOUT_S)
+            if self.ended.done() or not welcome.done():
                 raise ConnectionError(self.ended.result() if self.ended.done() else "the broker does not answer")
-            # When a socket of aiomqtt's breaks, aiomqtt may still ask the loop to watch that descriptor, whose number
-            # this socket may have by then. The loop would call it without pause.
-            self._loop.remove_writer(link.fileno())
-            self._awaiting_room = False
-            self._watch_for_room()
             yield
         finally:
-            timers.cancel()
-            self._cork(False)
-            client.disconnect()
-            self._release()
-            link.close()
+            pinging.cancel()
+            self._gathered.append(packets.DISCONNECT)
+            self._flush()
+            self.end("the connection was closed")
+            self._transport.close()
+            try:
+                await asyncio.wait([self._closed], timeout=GOODBYE_S)
+            finally:
+                self._transport.abort()
 
     @property
     def congested(self) -> bool:
         return self._awaiting_room
 
     def offer(self, topic: str, payload: bytes, retain: bool) -> None:
-        self._gather()
-        self._client.publish(topic, payload, 0, retain)
-        self._watch_for_room()
+        self._write(packets.publish(topic, payload, retain))
 
     def send(self, topic: str, payload: bytes, retain: bool) -> asyncio.Future[bool]:
-        # Not set sooner, because paho would also call it for each message at QoS 0, at twice the cost.
-        self._client.on_publish = lambda _client, _data, packet_id, code, _properties: self._answered(packet_id, [code])
-        self._gather()
-        return self._asked(self._client.publish(topic, payload, 1, retain).mid, len(payload))
+        return self._ask(packets.publish(topic, payload, retain, self._next_id()), len(payload))
 
     def subscribe(self, topic: str, qos: int) -> asyncio.Future[bool]:
-        return self._asked(self._client.subscribe(topic, qos)[1])
+        return self._ask(packets.subscribe(self._next_id(), topic, qos))
 
     def unsubscribe(self, topics: Sequence[str]) -> asyncio.Future[bool]:
-        return self._asked(self._client.unsubscribe(list(topics))[1])
+        return self._ask(packets.unsubscribe(self._next_id(), topics))
 
-    def _gather(self) -> None:
-        if self._may_cork:
-            self._cork(True)
-            self._loop.call_soon(self._cork, False)
+    # The event loop calls these five.
 
-    def _cork(self, closed: bool) -> None:
-        self._may_cork = not closed
-        if self._socket and _CORK is not None:
-            self._socket.setsockopt(socket.IPPROTO_TCP, _CORK, closed)
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        # Whatever the socket does not take at once counts as congestion. It also makes uvloop write within the call.
+        self._transport.set_write_buffer_limits(1, 0)
+        self._write(self._greeting)
 
-    def _asked(self, packet_id: int | None, size: int = 0) -> asyncio.Future[bool]:
-        request = self._requests[packet_id] = self._request(size)
-        self._watch_for_room()
-        return request
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.end("the broker closed the connection")
+        self._closed.set_result(None)
 
-    def _answered(self, packet_id: int, codes: Sequence[ReasonCode]) -> None:
-        if request := self._requests.pop(packet_id, None):
-            self._answer(request, not any(code.is_failure for code in codes))
+    def pause_writing(self) -> None:
+        self._awaiting_room = True
 
-    def _welcomed(self, code: ReasonCode) -> None:
-        if code.is_failure:
-            self.end(str(code))
-        self._answer(self._welcome, True)
+    def resume_writing(self) -> None:
+        self._awaiting_room = False
+
+    def data_received(self, data: bytes) -> None:
+        self.reads += 1
+        self._reader.feed(data)
+        if not self._reading_later:
+            self._read()
 
     def _read(self) -> None:
-        self.reads += 1
-        for _ in range(_READS_PER_TURN):
-            try:
-                self._client.loop_read()
-            except Exception as error:
-                self.end(str(error) or type(error).__name__)
-                self._release()
-            if not self._received:
-                break
-            # Outside paho's callback, which holds a lock that a receiver who publishes would need.
-            messages, self._received = self._received, []
-            for message in messages:
-                self._deliver(message)
-        # Bytes that TLS has already decrypted do not make the socket readable.
-        if isinstance(self._socket, ssl.SSLSocket) and self._socket.pending():
-            self._loop.call_soon(self._read)
+        messages = 0
+        try:
+            while messages < _MESSAGES_PER_TURN and (packet := self._reader.next()):
+                if isinstance(packet, Message):
+                    messages += 1
+                    self._deliver(packet)
+                else:
+                    self._take_answer(packet)
+        except ConnectionError as error:
+            self.end(str(error))
+            self._transport.abort()
+        more = messages == _MESSAGES_PER_TURN
+        if (more or self._reading_later) and not self._transport.is_closing():
+            if more != self._reading_later:
+                self._reading_later = more
+                (self._transport.pause_reading if more else self._transport.resume_reading)()
+            if more:
+                self._loop.call_soon(self._read)
 
-    def _deliver(self, message: paho.MQTTMessage) -> None:
+    def _take_answer(self, answer: Answer) -> None:
+        if answer.packet_id == WELCOME_ID and answer.refusal:
+            self.end(answer.refusal)
+        if request := self._requests.pop(answer.packet_id, None):
+            self._answer(request, not answer.refusal)
+
+    def _deliver(self, message: Message) -> None:
         confirm = None
-        if message.qos:
-            self._unconfirmed.append(delivery := _Delivery(message.mid))
+        if message.packet_id is not None:
+            self._unconfirmed.append(delivery := _Delivery(message.packet_id))
             confirm = partial(self._confirm, delivery)
         try:
             self._on_delivery(message, confirm)
@@ -198,33 +205,32 @@ class DirectConnection(Connection):
 
     def _confirm(self, delivery: _Delivery) -> None:
         delivery.done = True
-        self._gather()
-        while self._socket and self._unconfirmed and self._unconfirmed[0].done:
-            self._client.ack(self._unconfirmed.popleft().packet_id, 1)
-        self._watch_for_room()
+        while self._unconfirmed and self._unconfirmed[0].done:
+            self._write(packets.confirm(self._unconfirmed.popleft().packet_id))
 
-    def _write(self) -> None:
-        self._client.loop_write()
-        self._watch_for_room()
+    def _next_id(self) -> int:
+        """Links keep far fewer requests open than there are ids."""
+        self._packet_id = self._packet_id % _LAST_PACKET_ID + 1
+        return self._next_id() if self._packet_id in self._requests else self._packet_id
 
-    def _watch_for_room(self) -> None:
-        """paho writes at once what the socket takes. For the rest it has to be called again."""
-        if self._socket and self._client.want_write() != self._awaiting_room:
-            self._awaiting_room = not self._awaiting_room
-            if self._awaiting_room:
-                self._loop.add_writer(self._socket.fileno(), self._write)
-            else:
-                self._loop.remove_writer(self._socket.fileno())
+    def _ask(self, packet: bytes, size: int = 0) -> asyncio.Future[bool]:
+        request = self._requests[self._packet_id] = self._request(size)
+        self._write(packet)
+        return request
+
+    def _write(self, packet: bytes) -> None:
+        self._gathered.append(packet)
+        if not self._gathers or len(self._gathered) >= _MOST_GATHERED:
+            self._flush()
+        elif len(self._gathered) == 1:
+            self._loop.call_soon(self._flush)
+
+    def _flush(self) -> None:
+        gathered, self._gathered = self._gathered, []
+        if gathered and not self._transport.is_closing():
+            self._transport.write(b"".join(gathered))
 
     async def _keep_alive(self) -> None:
         while True:
-            await asyncio.sleep(self._keepalive_s / 10)
-            self._client.loop_misc()
-            self._watch_for_room()
-
-    def _release(self) -> None:
-        if self._socket:
-            self._loop.remove_reader(self._socket.fileno())
-            self._loop.remove_writer(self._socket.fileno())
-            self._socket = None
-        self.end("the broker closed the connection")
+            await asyncio.sleep(self._keepalive_s / 2)
+            self._write(packets.PING)

@@ -7,11 +7,10 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from paho.mqtt.client import MQTTMessage
-
 from firmware_bridge.links.mqtt.connection import Connection
 from firmware_bridge.links.mqtt.direct_connection import Confirm, DirectConnection
 from firmware_bridge.links.mqtt.link import MqttLink
+from firmware_bridge.links.mqtt.packets import Message
 from firmware_bridge.wire.frames import MAX_FRAME_BYTES
 from schemas import topics
 from schemas.endpoint import Endpoint
@@ -62,12 +61,12 @@ class RawIntake(MqttLink):
         return self.offer(self._receipt_topic, payload)
 
     def _new_connection(self, endpoint: Endpoint) -> Connection:
-        return DirectConnection(endpoint, self._deliver, self._client_id, gathers=True)
+        # Cut, an oversized message is still refused, and fills no queue on its way there.
+        return DirectConnection(endpoint, self._deliver, self._client_id, gathers=True, most_bytes=2 * MAX_FRAME_BYTES)
 
-    def _deliver(self, message: MQTTMessage, confirm: Confirm | None) -> None:
+    def _deliver(self, message: Message, confirm: Confirm | None) -> None:
         # A retained frame is from some earlier time, and is no sign of life.
-        if not message.retain:
-            # Cut, an oversized message is still refused, and fills no queue on its way there.
-            self._on_payload(bytes(message.payload[: 2 * MAX_FRAME_BYTES]), confirm)
+        if not message.retained:
+            self._on_payload(message.payload, confirm)
         elif confirm:
             confirm()

@@ -6,11 +6,10 @@ from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
 from typing import NoReturn
 
-from paho.mqtt.client import MQTTMessage
-
 from firmware_bridge.links.mqtt.aiomqtt_connection import AiomqttConnection
 from firmware_bridge.links.mqtt.connection import TIMEOUT_S, Connection, OnMessage
 from firmware_bridge.links.mqtt.direct_connection import Confirm, DirectConnection
+from firmware_bridge.links.mqtt.packets import Message
 from firmware_bridge.links.mqtt.throttle import Throttle
 from firmware_bridge.links.reconnect import Reconnector
 from schemas.endpoint import CA_FILE_VARIABLE, PASSWORD_VARIABLE, USERNAME_VARIABLE, Endpoint
@@ -123,8 +122,8 @@ class MqttLink:
             return DirectConnection(endpoint, self._deliver, will=self._will, gathers=True)
         return AiomqttConnection(endpoint, self._on_message)
 
-    def _deliver(self, message: MQTTMessage, confirm: Confirm | None) -> None:
-        self._on_message(message.topic, bytes(message.payload), message.retain)
+    def _deliver(self, message: Message, confirm: Confirm | None) -> None:
+        self._on_message(message.topic, message.payload, message.retained)
         if confirm:
             confirm()
 

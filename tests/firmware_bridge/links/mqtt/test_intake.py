@@ -1,7 +1,9 @@
 """A rig's intake against both brokers."""
 
 import asyncio
+import socket
 from contextlib import asynccontextmanager
+from itertools import pairwise
 
 import pytest
 
@@ -86,6 +88,19 @@ async def test_a_receiver_that_fails_holds_back_no_later_frame(tmp_path):
             await until(lambda: came == [b"1", b"2"])
 
 
+async def test_a_flood_leaves_the_event_loop_its_turns_and_loses_nothing(tmp_path):
+    came, seen_by_turn = [], [0]
+    with mosquitto(tmp_path) as broker:
+        async with taking(broker, lambda payload, _: came.append(payload)):
+            publish(broker, *(sent := [b"%d" % number for number in range(500)]), qos=0)
+            async with asyncio.timeout(60):
+                while len(came) < len(sent):
+                    await asyncio.sleep(0)
+                    seen_by_turn.append(len(came))
+    assert came == sent
+    assert max(after - before for before, after in pairwise(seen_by_turn)) <= 8
+
+
 async def test_a_receipt_reaches_the_device(broker):
     with Listener(broker.port, ["headstream/rig/p1/receipt"]) as device:
         async with taking(broker) as (intake, _):
@@ -107,13 +122,15 @@ def test_a_session_key_is_stable_and_a_sites_own_even_without_a_disk(tmp_path):
 
 async def test_a_writer_left_on_its_descriptor_by_a_broken_connection_does_not_spin(tmp_path, monkeypatch):
     loop, calls = asyncio.get_running_loop(), []
-    add_reader = loop.add_reader
+    create_connection = socket.create_connection
 
-    def with_stale_writer(descriptor, callback):
-        add_reader(descriptor, callback)
-        loop.add_writer(descriptor, calls.append, None)
+    def with_stale_writer(*arguments):
+        link = create_connection(*arguments)
+        loop.call_soon_threadsafe(loop.add_writer, link.fileno(), calls.append, None)
+        calls.append("added")
+        return link
 
-    monkeypatch.setattr(loop, "add_reader", with_stale_writer)
+    monkeypatch.setattr(socket, "create_connection", with_stale_writer)
     with mosquitto(tmp_path) as broker:
         async with taking(broker):
             before = len(calls)

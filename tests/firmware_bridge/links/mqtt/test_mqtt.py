@@ -84,6 +84,16 @@ async def test_a_subscriber_that_is_held_up_past_its_pings_misses_nothing(tmp_pa
     assert heard == [b"frame"]
 
 
+async def test_a_server_of_another_kind_is_named():
+    async with await asyncio.start_server(lambda _, writer: writer.write(b"SSH-2.0-"), "127.0.0.1", 0) as server:
+        link = MqttLink([Endpoint(*server.sockets[0].getsockname())], "test", lossy=True)
+        task = asyncio.create_task(link.run())
+        await until(lambda: link.problem)
+        task.cancel()
+        await asyncio.wait([task])
+    assert "does not speak MQTT" in link.problem
+
+
 async def test_a_broker_that_stops_answering_pings_is_given_up(broker, monkeypatch):
     hurry(monkeypatch)
     async with linked(broker) as link:
