@@ -244,13 +244,15 @@ def _remoteness(view: Hit, hit: Hit) -> tuple[int, int]:
 
 
 def _contradict(marks: Sequence[Mark], packed: bytes) -> bool:
-    """Whether other frames now hold samples of the same index."""
+    """Whether other frames now hold samples of the same index. One within a longer one may have been joined into it."""
     known = set(_MARK.iter_unpack(packed))
-    return any(
-        -count < distance(other, start) < other_count
-        for start, count, _ in set(marks) - known
-        for other, other_count, _ in known
-    )
+    for start, count, _ in set(marks) - known:
+        for other, other_count, _ in known:
+            at = distance(other, start)
+            joined = count != other_count and at * (at + count - other_count) <= 0
+            if -count < at < other_count and not joined:
+                return True
+    return False
 
 
 def _shows_more(view: Hit, hit: Hit, period_s: float) -> bool:

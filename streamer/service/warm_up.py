@@ -13,7 +13,9 @@ from schemas.units import G
 from streamer.impacts.window import Window
 from streamer.pipeline import Pipeline
 from streamer.plausibility import evidence
+from streamer.service.rigs.gatherer import Gatherer
 from streamer.service.rigs.inbox import Inbox
+from streamer.service.rigs.motion_feed import MotionFeed
 from streamer.store.database import PackedMessage
 
 
@@ -26,10 +28,14 @@ def warm_up(rig: Rig, method: str) -> None:
     readings = np.einsum("sij,nj->nsi", rig.directions(), force) + rig.zeros()
     levels = Levels(trigger_g=rig.widest_range_g / 8, linear_g=rig.widest_range_g / 4)
     pipeline = Pipeline("warm-up", "", rig, method, levels)
+    pipeline.on_motion = MotionFeed("warm-up", 1.0, lambda *_: True).put
     timeline = Timeline(rig)
-    blocks = timeline.push(decode_frame(encode_frame(Emulator(rig).frame(readings))), 0.0) + timeline.poll(math.inf)
+    payload, inbox, gatherer = encode_frame(Emulator(rig).frame(readings)), Inbox(rig, levels), Gatherer(rig, 0.0)
+    gatherer.set_loud(inbox.loud)
+    gatherer.add(payload, 0.0, None)
+    blocks = timeline.push(decode_frame(payload), 0.0) + timeline.poll(math.inf)
     for block in blocks:
-        Inbox(rig, levels).put(block, 0.0)
+        inbox.put(block, 0.0)
     for detection in [each for block in blocks for each in pipeline.feed(block)] + pipeline.flush():
         PackedMessage.of(detection.measure() if isinstance(detection, Window) else detection)
 

@@ -253,10 +253,10 @@ class Worker:
                 self.on_alert_sent(time.monotonic() - arrival_s)
             self._pushes.offer(message)
 
-    def _offer_motion(self, topic: str, payload: bytes) -> bool:
+    def _offer_motion(self, topic: str, payloads: list[bytes]) -> bool:
         if self._mirror:
-            self._mirror.offer(topic, payload)
-        return self.motion_link.offer(topic, payload)
+            self._mirror.offer(topic, payloads)
+        return self.motion_link.offer(topic, *payloads)
 
     def _copy(self, topic: str, payload: bytes, retain: bool = False) -> None:
         if self._mirror:

@@ -76,10 +76,11 @@ class AiomqttConnection(Connection):
     def congested(self) -> bool:
         return self._unwritten >= MAX_UNWRITTEN or self._unwritten_bytes >= MAX_UNWRITTEN_BYTES
 
-    def offer(self, topic: str, payload: bytes, retain: bool) -> None:
-        self._unwritten += 1
-        self._unwritten_bytes += len(payload)
-        self._start(self._write(topic, payload, retain))
+    def offer(self, topic: str, payloads: Sequence[bytes], retain: bool) -> None:
+        for payload in payloads:
+            self._unwritten += 1
+            self._unwritten_bytes += len(payload)
+            self._start(self._write(topic, payload, retain))
 
     def send(self, topic: str, payload: bytes, retain: bool) -> asyncio.Future[bool]:
         return self._ask(lambda: self._client.publish(topic, payload, 1, retain), len(payload))

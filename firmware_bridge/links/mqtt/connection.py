@@ -51,7 +51,7 @@ class Connection(ABC):
         """The socket has not yet taken what was offered."""
 
     @abstractmethod
-    def offer(self, topic: str, payload: bytes, retain: bool) -> None:
+    def offer(self, topic: str, payloads: Sequence[bytes], retain: bool) -> None:
         """Publish at QoS 0."""
 
     @abstractmethod

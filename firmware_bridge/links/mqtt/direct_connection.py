@@ -39,8 +39,7 @@ WILL_KEEPALIVE_S = 5
 
 MAX_PAYLOAD_BYTES = 2**20
 
-_MESSAGES_PER_TURN = 4  # so that a flood on one connection cannot keep the event loop
-_MOST_GATHERED = 256
+_MOST_GATHERED = 64
 _LAST_PACKET_ID = 65_535
 
 
@@ -55,7 +54,7 @@ class DirectConnection(Connection, asyncio.Protocol):
 
     `will` is the topic and payload of a retained last will. If the connection `gathers`, what is sent in one turn
     of the event loop leaves together after that turn, which spares the system a packet for each message.
-    A payload that comes is cut at `most_bytes`.
+    A payload that comes is cut at `most_bytes`. `packets_per_turn` stops a flood from keeping the event loop.
     """
 
     _transport: asyncio.Transport
@@ -69,6 +68,7 @@ class DirectConnection(Connection, asyncio.Protocol):
         will: tuple[str, bytes] | None = None,
         gathers: bool = False,
         most_bytes: int = MAX_PAYLOAD_BYTES,
+        packets_per_turn: int = 64,
     ) -> None:
         super().__init__()
         self._endpoint = endpoint
@@ -83,6 +83,7 @@ class DirectConnection(Connection, asyncio.Protocol):
             will=will,
         )
         self._reader = PacketReader(most_bytes)
+        self._packets_per_turn = packets_per_turn
         self._gathers = gathers
         self._gathered: list[bytes] = []
         self._awaiting_room = self._reading_later = False
@@ -128,11 +129,11 @@ class DirectConnection(Connection, asyncio.Protocol):
     def congested(self) -> bool:
         return self._awaiting_room
 
-    def offer(self, topic: str, payload: bytes, retain: bool) -> None:
-        self._write(packets.publish(topic, payload, retain))
+    def offer(self, topic: str, payloads: Sequence[bytes], retain: bool) -> None:
+        self._write(packets.publish(topic, payloads, retain))
 
     def send(self, topic: str, payload: bytes, retain: bool) -> asyncio.Future[bool]:
-        return self._ask(packets.publish(topic, payload, retain, self._next_id()), len(payload))
+        return self._ask(packets.publish(topic, [payload], retain, self._next_id()), len(payload))
 
     def subscribe(self, topic: str, qos: int) -> asyncio.Future[bool]:
         return self._ask(packets.subscribe(self._next_id(), topic, qos))
@@ -160,23 +161,24 @@ class DirectConnection(Connection, asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         self.reads += 1
-        self._reader.feed(data)
-        if not self._reading_later:
-            self._read()
+        if self._reading_later:
+            self._reader.read(data, 0)
+        else:
+            self._read(data)
 
-    def _read(self) -> None:
-        messages = 0
+    def _read(self, data: bytes = b"") -> None:
         try:
-            while messages < _MESSAGES_PER_TURN and (packet := self._reader.next()):
-                if isinstance(packet, Message):
-                    messages += 1
-                    self._deliver(packet)
-                else:
-                    self._take_answer(packet)
+            found = self._reader.read(data, self._packets_per_turn)
         except ConnectionError as error:
             self.end(str(error))
             self._transport.abort()
-        more = messages == _MESSAGES_PER_TURN
+            return
+        for packet in found:
+            if isinstance(packet, Message):
+                self._deliver(packet)
+            else:
+                self._take_answer(packet)
+        more = len(found) == self._packets_per_turn
         if (more or self._reading_later) and not self._transport.is_closing():
             if more != self._reading_later:
                 self._reading_later = more

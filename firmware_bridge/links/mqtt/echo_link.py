@@ -80,7 +80,7 @@ class EchoLink(MqttLink):
         while self._for_alerts:
             await self.wait_connected()
             if connection := self._connection:
-                connection.offer(self._probe_topic, _PROBE, retain=False)
+                connection.offer(self._probe_topic, [_PROBE], retain=False)
                 await self._expect(connection, connection.ping(), self._probe_topic, _PROBE)
             await asyncio.sleep(PROBE_EVERY_S)
 

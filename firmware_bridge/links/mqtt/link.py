@@ -90,11 +90,12 @@ class MqttLink:
         self._subscriptions.pop(topic, None)
         self._subscriptions_changed.set()
 
-    def offer(self, topic: str, payload: bytes, retain: bool = False) -> bool:
-        """Send at QoS 0 if there is room. False means that the message was dropped."""
-        if self._connection is None or not self.connected or self.congested:
+    def offer(self, topic: str, *payloads: bytes, retain: bool = False) -> bool:
+        """Send at QoS 0 if there is room. False means that the messages were dropped."""
+        connection = self._connection
+        if connection is None or connection.ended.done() or (way := self.throttle or connection).congested:
             return False
-        (self.throttle or self._connection).offer(topic, payload, retain)
+        way.offer(topic, payloads, retain)
         return True
 
     def send(self, topic: str, payload: bytes, retain: bool = False) -> asyncio.Future[bool]:
@@ -112,7 +113,7 @@ class MqttLink:
         else:
             while self.connected and self.congested:
                 await asyncio.sleep(0.002)
-            sent = self.offer(topic, payload, retain)
+            sent = self.offer(topic, payload, retain=retain)
         if not sent:
             raise ConnectionError(self.problem or f"not connected to {self._endpoints[0]}")
 

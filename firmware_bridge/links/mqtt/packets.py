@@ -8,12 +8,14 @@ nearly half of a core at 200 rigs. The libraries that offer only the packets spe
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import lru_cache
 
 PING = b"\xc0\x00"
 DISCONNECT = b"\xe0\x00"
 
 _CONNECT, _PUBLISH, _PUBACK, _SUBSCRIBE, _UNSUBSCRIBE = 0x10, 0x30, 0x40, 0x82, 0xA2
-_RETAIN, _QOS_1, _QOS_2 = 0x01, 0x02, 0x04
+_RETAIN, _QOS_1 = 0x01, 0x02
+_NOT_FLAGS = 0xF4  # of a message's first byte: all but those two and the mark of a duplicate
 _CLEAN_SESSION, _RETAINED_WILL_AT_QOS_1, _PASSWORD, _USERNAME = 0x02, 0x2C, 0x40, 0x80
 _LONGEST_HEADER = 2 + 65_535 + 2  # a topic with its length, and a packet id
 _REFUSALS = {
@@ -73,11 +75,12 @@ def connect(
     return _packet(_CONNECT, _sized(b"MQTT") + bytes([4, flags]) + keepalive_s.to_bytes(2) + _each_sized(fields))
 
 
-def publish(topic: str, payload: bytes, retain: bool, packet_id: int | None = None) -> bytes:
-    """At QoS 1 if it has a packet id."""
-    if packet_id is None:
-        return _packet(_PUBLISH | retain, _sized(topic.encode()) + payload)
-    return _packet(_PUBLISH | _QOS_1 | retain, _sized(topic.encode()) + packet_id.to_bytes(2) + payload)
+def publish(topic: str, payloads: Sequence[bytes], retain: bool, packet_id: int | None = None) -> bytes:
+    """A packet for each payload. One that has a packet id goes at QoS 1."""
+    first, start = _PUBLISH | retain, _sized(topic.encode())
+    if packet_id is not None:
+        first, start = first | _QOS_1, start + packet_id.to_bytes(2)
+    return b"".join([_fixed_header(first, len(start) + len(payload)) + start + payload for payload in payloads])
 
 
 def confirm(packet_id: int) -> bytes:
@@ -101,38 +104,42 @@ class PacketReader:
         self._at = 0
         """Where the next packet starts. It lies beyond the data while the rest of a cut one is to come."""
 
-    def feed(self, data: bytes) -> None:
-        self._data, self._at = self._data[self._at :] + data, max(0, self._at - len(self._data))
-
-    def next(self) -> Message | Answer | None:
-        """None until more has been fed. Raises `ConnectionError` for what no broker would send."""
-        data, start = self._data, self._at + 1
-        size = shift = 0
-        while start < len(data):
-            size, start, shift = size | (data[start] & 0x7F) << shift, start + 1, shift + 7
-            if data[start - 1] < 0x80:
+    def read(self, data: bytes, most: int) -> list[Message | Answer]:
+        """Up to `most` packets. Others wait for the next call. Raises `ConnectionError` for what no broker sends."""
+        at, found = self._at, list[Message | Answer]()
+        if self._data:
+            data = self._data + data
+        while at + 1 < len(data) and len(found) < most:
+            first, size, start = data[at], data[at + 1] & 0x7F, at + 2
+            while data[start - 1] > 0x7F and start < len(data) and start < at + 5:
+                size |= (data[start] & 0x7F) << 7 * (start - at - 1)
+                start += 1
+            is_message, end = first & _NOT_FLAGS == _PUBLISH, start + size
+            if data[start - 1] > 0x7F and start < at + 5:
                 break
-            if shift == 28:
+            if data[start - 1] > 0x7F or not (is_message or size <= 3):
                 raise _not_mqtt()
+            if len(data) < end and len(data) < start + _LONGEST_HEADER + self._most_bytes:
+                break
+            found.append(self._message(first, data, start, end) if is_message else _answer(first, data[start:end]))
+            at = end
+        if at >= len(data):
+            self._data, self._at = b"", at - len(data)
         else:
-            return None
-        first, end = data[self._at], start + size
-        is_message = first & (0xF0 | _QOS_2) == _PUBLISH
-        if not is_message and size > 3:
-            raise _not_mqtt()
-        if len(data) < end and len(data) < start + _LONGEST_HEADER + self._most_bytes:
-            return None
-        self._data, self._at = (b"", 0) if end == len(data) else (data, end)
-        if not is_message:
-            return _answer(first, data[start:end])
-        topic_end = start + 2 + int.from_bytes(data[start : start + 2])
-        payload_start = topic_end + (2 if first & _QOS_1 else 0)
+            self._data, self._at = (data, at) if len(found) == most else (data[at:], 0)
+        return found
+
+    def _message(self, first: int, data: bytes, start: int, end: int) -> Message:
+        topic_end = start + 2 + (data[start] << 8 | data[start + 1]) if end > start + 1 else end + 1
+        payload_start = topic_end + 2 if first & _QOS_1 else topic_end
         if payload_start > end:
             raise _not_mqtt()
+        if end > payload_start + self._most_bytes:
+            end = payload_start + self._most_bytes
         return Message(
-            data[start + 2 : topic_end].decode(errors="replace"),
-            data[payload_start : min(end, payload_start + self._most_bytes)],
-            bool(first & _RETAIN),
+            data[start + 2 : topic_end].decode("utf-8", "replace"),
+            data[payload_start:end],
+            first & _RETAIN > 0,
             int.from_bytes(data[topic_end:payload_start]) if first & _QOS_1 else None,
         )
 
@@ -155,12 +162,17 @@ def _not_mqtt() -> ConnectionError:
 
 
 def _packet(first: int, body: bytes) -> bytes:
-    header, size = [first], len(body)
+    return _fixed_header(first, len(body)) + body
+
+
+@lru_cache(maxsize=1024)
+def _fixed_header(first: int, size: int) -> bytes:
+    """The size is written seven bits to a byte, the lowest first."""
+    header = [first]
     while size > 0x7F:
         header.append(size & 0x7F | 0x80)
         size >>= 7
-    header.append(size)
-    return bytes(header) + body
+    return bytes([*header, size])
 
 
 def _sized(field: bytes) -> bytes:

@@ -9,6 +9,7 @@ finds more than one round ahead of it.
 import asyncio
 import math
 from collections import deque
+from collections.abc import Sequence
 from functools import partial
 
 from firmware_bridge.links.mqtt.connection import Connection
@@ -29,7 +30,7 @@ class Throttle:
     def __init__(self) -> None:
         self.dropped = 0
         """Messages that were taken, and then grew too old."""
-        self._waiting: deque[tuple[float, str, bytes, bool]] = deque()
+        self._waiting: deque[tuple[float, str, Sequence[bytes], bool, int]] = deque()
         self._waiting_bytes = 0
 
     def start(self, connection: Connection) -> None:
@@ -45,24 +46,29 @@ class Throttle:
     def congested(self) -> bool:
         return self._waiting_bytes >= MAX_WAITING_BYTES
 
-    def offer(self, topic: str, payload: bytes, retain: bool) -> None:
-        self._waiting.append((self._now(), topic, payload, retain))
-        self._waiting_bytes += len(topic) + len(payload)
-        self._send_waiting()
+    def offer(self, topic: str, payloads: Sequence[bytes], retain: bool) -> None:
+        size = len(topic) * len(payloads) + sum(map(len, payloads))
+        if size > self._round_bytes and len(payloads) > 1:
+            for payload in payloads:
+                self.offer(topic, [payload], retain)
+            return
+        self._waiting.append((now_s := self._now(), topic, payloads, retain, size))
+        self._waiting_bytes += size
+        self._send_waiting(now_s)
 
-    def _send_waiting(self) -> None:
-        if self._waiting and self._now() - self._waiting[0][0] > MAX_WAIT_S:
+    def _send_waiting(self, now_s: float) -> None:
+        if self._waiting and now_s - self._waiting[0][0] > MAX_WAIT_S:
             self._drop_waiting()
         while self._waiting and not self._pinging:
-            _, topic, payload, retain = self._waiting.popleft()
-            self._connection.offer(topic, payload, retain)
-            self._waiting_bytes -= len(topic) + len(payload)
-            self._sent_bytes += len(topic) + len(payload)
-            if self._sent_bytes >= self._round_bytes or self._now() >= self._round_ends_s:
+            _, topic, payloads, retain, size = self._waiting.popleft()
+            self._connection.offer(topic, payloads, retain)
+            self._waiting_bytes -= size
+            self._sent_bytes += size
+            if self._sent_bytes >= self._round_bytes or now_s >= self._round_ends_s:
                 self._ping()
 
     def _drop_waiting(self) -> None:
-        self.dropped += len(self._waiting)
+        self.dropped += sum(len(payloads) for _, _, payloads, _, _ in self._waiting)
         self._waiting.clear()
         self._waiting_bytes = 0
 
@@ -80,4 +86,4 @@ class Throttle:
         elif self._sent_bytes >= self._round_bytes:
             self._round_bytes = min(2 * self._sent_bytes, LARGEST_ROUND_BYTES)
         self._sent_bytes, self._round_ends_s, self._pinging = 0, self._now() + LONGEST_ROUND_S, False
-        self._send_waiting()
+        self._send_waiting(self._now())

@@ -30,8 +30,8 @@ class JsonMirror:
     def empty(self) -> bool:
         return not self._waiting
 
-    def offer(self, topic: str, payload: bytes) -> None:
-        self.link.offer(topics.json_mirror(topic), as_json(payload))
+    def offer(self, topic: str, payloads: list[bytes]) -> None:
+        self.link.offer(topics.json_mirror(topic), *map(as_json, payloads))
 
     def put(self, topic: str, payload: bytes, retain: bool = False) -> None:
         self._waiting.append((topic, payload, retain))

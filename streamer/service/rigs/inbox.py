@@ -128,9 +128,8 @@ class Inbox:
         trigger_g, trigger_rad_s2 = levels.triggers
         positions = self._rig.positions()
         reach = float(np.linalg.norm(positions - positions.mean(axis=0), axis=1).max())
-        self._loud = G + min(trigger_g * G / 3, trigger_rad_s2 * reach / 2)
-        self.loud_counts = 2 * self._loud / float(self._rig.count_sizes().max())
-        """A frame whose counts lie further apart than this is worth reading before those of other rigs."""
+        self.loud = G + min(trigger_g * G / 3, trigger_rad_s2 * reach / 2)
+        """A reading that is further from its zero than this, in m/s², may belong to an impact."""
         self._past_peak_s = design(levels.filter, rate_hz).reach / rate_hz + _SLACK_S
 
     def __len__(self) -> int:
@@ -141,23 +140,16 @@ class Inbox:
         """A waiting block may hold an impact. A rig that sends too much gets no priority."""
         return self._loud_blocks > 0 and not self.allowance.exceeded
 
-    def can_wait(self, seconds: float) -> bool:
-        """Less than this much waits, all of it from a quiet stretch of an unbroken stream."""
-        newest = self._arrivals[-1]
-        block = newest.block
-        unusual = self._loud_blocks or self._follow_s > 0 or newest.irreplaceable or block.restart or block.flags
-        return not unusual and self.samples * block.period_s < seconds
-
     @property
     def waiting_since_s(self) -> float:
         return self._arrivals[0].arrival_s if self._arrivals else math.inf
 
     def put(self, block: Block, arrival_s: float, irreplaceable: bool = False) -> None:
         count = len(block.samples)
-        peak, size = _peak(block.samples.reshape(count, -1), self._zeros, self._loud)
+        peak, size = _peak(block.samples.reshape(count, -1), self._zeros, self.loud)
         # An alert is known soon after a hit's peak. The rest of the block can wait for the other rigs' alerts.
         enough = peak + math.ceil(self._past_peak_s / block.period_s)
-        if size > _HARD * self._loud and enough < 0.8 * count and not (block.restart or block.backfill or block.flags):
+        if size > _HARD * self.loud and enough < 0.8 * count and not (block.restart or block.backfill or block.flags):
             hit, rest = _halves(block, enough)
             self._arrivals += Arrival(hit, arrival_s, True), Arrival(rest, arrival_s, False, irreplaceable)
         else:

@@ -100,7 +100,8 @@ class Keeper:
         if self._store.problem or now_s - self._began_s > SLOW_DISK_S:
             for runner in self._unsaved:
                 commit = self._commits.get(runner) or Commit()
-                if self._store.problem or len(commit.confirms) + runner.journal.owed >= BLOCKING_FRAMES:
+                unconfirmed = len(commit.confirms) + runner.journal.owed + len(runner.gatherer)
+                if self._store.problem or unconfirmed >= BLOCKING_FRAMES:
                     commit.confirm()
                     runner.journal.confirm_unsaved()
 

@@ -13,7 +13,7 @@ from dataclasses import replace
 from firmware_bridge.block import Block, Lane
 from firmware_bridge.raw import RawRecorder
 from firmware_bridge.timeline.timeline import Timeline
-from firmware_bridge.wire.frames import MAX_FRAME_BYTES, Frame, FrameError, decode_frame
+from firmware_bridge.wire.frames import MAX_FRAME_BYTES, Frame, FrameError, decode_frame, decode_run
 from schemas import flags
 from schemas.levels import Levels
 from schemas.messages import Alert, Impact
@@ -24,9 +24,10 @@ from streamer.impacts.window import Window
 from streamer.motion.result import WARMING_UP, Motion
 from streamer.pipeline import Detection, Pipeline
 from streamer.plausibility.watch import PlausibilityWatch
+from streamer.service.rigs.gatherer import Gatherer, Run
 from streamer.service.rigs.inbox import MAX_BLOCKS, MAX_SAMPLES, Inbox
 from streamer.service.rigs.journal import SAVE_AT_FRAMES, Commit, Confirm, Journal, Reply
-from streamer.service.rigs.motion_feed import MotionFeed
+from streamer.service.rigs.motion_feed import MotionFeed, Offer
 from streamer.service.rigs.problems import Problems
 from streamer.service.rigs.watch import Coverage, Presence
 from streamer.store.journal import RigState
@@ -66,7 +67,7 @@ class RigRunner:
         rig: Rig,
         *,
         publish: Publish,
-        offer: Callable[[str, bytes], bool],
+        offer: Offer,
         wake: Callable[["RigRunner"], None],
         recorder: RawRecorder | None,
         levels_at: LevelsAt | None = None,
@@ -74,6 +75,8 @@ class RigRunner:
         self.entry, self.rig = entry, rig
         self.frames = 0
         self.bad_frames = 0
+        self.gather_s = 0.0
+        """Unless this is 0, quiet frames wait for the scheduler, and until about this much has come."""
         self.next_tick_s = 0.0
         """When `tick` is due. That is never later than the moment at which the rig falls silent or is heard again."""
         self.on_tick_planned: Callable[[], None] = lambda: None
@@ -106,6 +109,8 @@ class RigRunner:
         self._not_yet_watched: list[Block] = []
         self._phase = zlib.crc32(entry.id.encode()) / 2**32  # keeps the ticks of a large site from coming all at once
         self._period_s = 1 / rig.sample_rate_hz
+        self.gatherer = Gatherer(rig, self._phase)
+        self.gatherer.set_loud(self.inbox.loud)
         self._quality = self._shed_seen = self._earlier_glitches = self._lost_in_replay = 0
         self._poll: asyncio.TimerHandle | None = None
 
@@ -126,7 +131,7 @@ class RigRunner:
         return bool(self._changed_hits) or (self.journal.pending and self.inbox.samples < BACKLOG_SAMPLES)
 
     @property
-    def _sends_bursts(self) -> bool:
+    def sends_bursts(self) -> bool:
         return self.timeline.bursts and not self.presence.streams
 
     def streaming(self, now_s: float) -> bool:
@@ -137,27 +142,42 @@ class RigRunner:
         self.entry, self._levels = entry, site.levels(entry)
         self.motion.rate_hz = site.motion_rate_hz
 
+    def set_pace(self, gather_s: float) -> None:
+        self.gather_s = gather_s
+        self.gatherer.set_pace(self._period_s, gather_s)
+
+    def gather(self, payload: bytes, confirm: Confirm | None) -> bool:
+        """Returns False for a payload that may not wait, which is then for `take_payload`."""
+        if not (self.gather_s and self.gatherer.add(payload, now := time.monotonic(), confirm)):
+            return False
+        if self.gatherer.runs:
+            self._wake(self)
+        elif self.next_tick_s > now + _TICK_S:
+            self._tick_at(now + _TICK_S)
+        return True
+
+    def take_gathered(self, *, open_too: bool = True) -> None:
+        for run in self.gatherer.take(open_too=open_too):
+            if not self._take_as_one(run):
+                for payload, arrival_s, confirm in run:
+                    self._take_payload(payload, arrival_s, confirm, None)
+
     def take_payload(self, payload: bytes, confirm: Confirm | None = None, reply: Reply | None = None) -> None:
-        try:
-            if len(payload) > MAX_FRAME_BYTES:
-                raise FrameError(f"a message is longer than the largest frame, {MAX_FRAME_BYTES} bytes")
-            frame = decode_frame(payload)
-            if self._take(frame, time.monotonic(), payload, reply, confirm):
-                confirm = None
-        except FrameError as error:
-            self._refuse(str(error))
-        finally:
-            if confirm:
-                confirm()
+        self.take_gathered()
+        self._take_payload(payload, time.monotonic(), confirm, reply)
 
     def take_frame(self, frame: Frame, arrival_s: float, reply: Reply | None = None) -> None:
+        self.take_gathered()
         try:
-            self._take(frame, arrival_s, None, reply, None)
+            if self._take(frame, arrival_s, reply, None) and self._recorder:
+                self._recorder.write(self.entry.id, frame, arrival_s + self.timeline.epoch_s)
         except FrameError as error:
             self._refuse(str(error))
 
     def process_one(self) -> None:
         """Estimate the motion of the next block, and publish its alerts."""
+        if self.gatherer.runs:
+            self.take_gathered(open_too=False)
         now = time.monotonic()
         if (arrival := self.inbox.take(now)) is None:
             return
@@ -183,14 +203,18 @@ class RigRunner:
 
     def tick(self, now_s: float) -> None:
         """Close windows that the stream has left open, and bring the journal and the problems up to date."""
-        idle = not (self.inbox or self.windows or self.journal.pending or min(self._fed_until_s.values()) < math.inf)
+        if (run := self.gatherer.open_run) and now_s - run[-1][1] > self.gather_s:
+            self.take_gathered()
+        self.gatherer.set_pace(self._period_s, self.gather_s)
+        waiting = bool(self.inbox or self.gatherer)
+        idle = not (waiting or self.windows or self.journal.pending or min(self._fed_until_s.values()) < math.inf)
         self._plan_tick(now_s, _IDLE_TICK_S if idle else _TICK_S)
         if idle:
             self._pipeline.shelve()
         for lane, flush in ((Lane.LIVE, self._pipeline.flush_live), (Lane.BACKFILL, self._pipeline.flush_backfill)):
             overdue_s = now_s - self._fed_until_s[lane]
-            if overdue_s > CLOSE_BURST_AFTER_S and not self.inbox:
-                ended = self._sends_bursts and not self.timeline.holding and self._pipeline.burst_complete(lane)
+            if overdue_s > CLOSE_BURST_AFTER_S and not waiting:
+                ended = self.sends_bursts and not self.timeline.holding and self._pipeline.burst_complete(lane)
                 if ended or overdue_s > CLOSE_AFTER_S:
                     self._fed_until_s[lane] = math.inf
                     self._dispatch(flush())
@@ -211,7 +235,8 @@ class RigRunner:
             self._note_problems(now_s)
 
     def release(self) -> None:
-        """Stop waiting for frames that are out of order."""
+        """Stop waiting for more frames, and for those that are out of order."""
+        self.take_gathered()
         self._queue(self.timeline.poll(math.inf), time.monotonic())
 
     def flush(self) -> None:
@@ -262,22 +287,52 @@ class RigRunner:
         self._lost_in_replay = self.timeline.lost_samples - lost
         self._queue([replace(block, flags=block.flags | {flags.LATE}) for block in blocks], now)
 
-    def _take(
-        self, frame: Frame, arrival_s: float, payload: bytes | None, reply: Reply | None, confirm: Confirm | None
-    ) -> bool:
-        """Returns whether the journal has taken `confirm` over."""
-        inbox, count = self.inbox, len(frame.counts)
+    def _take_payload(self, payload: bytes, arrival_s: float, confirm: Confirm | None, reply: Reply | None) -> None:
+        try:
+            if len(payload) > MAX_FRAME_BYTES:
+                raise FrameError(f"a message is longer than the largest frame, {MAX_FRAME_BYTES} bytes")
+            frame = decode_frame(payload)
+            # The broker need not keep what the device keeps.
+            kept = confirm if len(frame.counts) and not (frame.wants_receipt or self.journal.full) else None
+            if self._take(frame, arrival_s, reply, kept) and self._recorder:
+                self._recorder.write(self.entry.id, frame, arrival_s + self.timeline.epoch_s, payload)
+            if kept:
+                confirm = None
+        except FrameError as error:
+            self._refuse(str(error))
+        finally:
+            if confirm:
+                confirm()
+
+    def _take_as_one(self, run: Run) -> bool:
+        """Unless a frame is damaged, or is owed a promise of its own."""
+        payloads, arrivals_s, confirms = zip(*run, strict=True)
+        if any(confirms):
+            return False
+        try:
+            frame = decode_run(payloads)
+        except FrameError:
+            return False
+        self.frames += len(run) - 1
+        if self._take(frame, arrivals_s[-1], None, None) and self._recorder:
+            epoch_s = self.timeline.epoch_s
+            self._recorder.write_run(self.entry.id, frame.version, [each + epoch_s for each in arrivals_s], payloads)
+        return True
+
+    def _take(self, frame: Frame, arrival_s: float, reply: Reply | None, confirm: Confirm | None) -> bool:
+        """Returns whether the frame should be recorded. A flood would push the other rigs' recordings off the disk."""
+        inbox, journal, count = self.inbox, self.journal, len(frame.counts)
         if frame.wants_receipt and count:
             inbox.allowance.refill(arrival_s)
             crowded = 2 * inbox.samples > MAX_SAMPLES or 2 * len(inbox) > MAX_BLOCKS
-            if crowded or inbox.allowance.exceeded or self.journal.full:
+            if crowded or inbox.allowance.exceeded or journal.full:
                 # It would risk being shed, and the device will offer it again.
                 self.problems.note(
                     "deferred", arrival_s, "Frames must be sent again: too many came at once.", flag=False
                 )
                 return False
         blocks = []
-        for context in self.journal.wake(frame) if count else ():
+        for context in journal.wake(frame) if count else ():
             blocks += self.timeline.push(context, arrival_s)
         blocks += self.timeline.push(frame, arrival_s)
         self.frames += 1
@@ -289,22 +344,16 @@ class RigRunner:
             inbox.allowance.refill(arrival_s)
             if not inbox.allowance.exceeded:
                 inbox.allowance.spend(0)
-        # A flood would push the other rigs' recordings off the disk.
-        if self._recorder and not inbox.allowance.exceeded:
-            self._recorder.write(self.entry.id, frame, arrival_s + self.timeline.epoch_s, payload)
         if not count:
             if (sent := self.timeline.heartbeat_time) is not None and not self.presence.streams:
                 self.coverage.take_heartbeat(sent, self.presence.patience_s, frame.worn)
-            return False
-        if self.journal.full:
-            return False
-        # The broker need not keep what the device keeps.
-        self.journal.add(frame, arrival_s, *((reply, None) if frame.wants_receipt else (None, confirm)))
-        if self.journal.pending:
-            self.on_changes()
-        if self.journal.owed >= SAVE_AT_FRAMES:
-            self.on_pressing()
-        return not frame.wants_receipt
+        elif not journal.full:
+            journal.add(frame, arrival_s, reply if frame.wants_receipt else None, confirm)
+            if journal.pending:
+                self.on_changes()
+                if journal.owed >= SAVE_AT_FRAMES:
+                    self.on_pressing()
+        return not inbox.allowance.exceeded
 
     def _new_pipeline(self) -> Pipeline:
         pipeline = Pipeline(self.entry.id, self.entry.label, self.rig, self._method, self._levels)
@@ -352,7 +401,7 @@ class RigRunner:
         faulty = ", ".join(str(index + 1) for index in self._pipeline.faulty_sensors)
         self.problems.hold(flags.SENSOR_FAULT, f"Sensor {faulty} is not working, and is left out." if faulty else None)
         self.problems.hold(flags.IMPLAUSIBLE, self.plausibility.problem)
-        self.problems.hold(flags.WARMING_UP, "" if self._quality & WARMING_UP and not self._sends_bursts else None)
+        self.problems.hold(flags.WARMING_UP, "" if self._quality & WARMING_UP and not self.sends_bursts else None)
 
     def _refuse(self, reason: str) -> None:
         self.bad_frames += 1
@@ -364,7 +413,8 @@ class RigRunner:
         for block in blocks:
             if (levels := self._levels_at(self.entry.id, block.start_time)) is not self.inbox.levels:
                 self.inbox.tune(levels)
-            self.inbox.put(block, arrival_s, irreplaceable=block.backfill or self._sends_bursts)
+                self.gatherer.set_loud(self.inbox.loud)
+            self.inbox.put(block, arrival_s, irreplaceable=block.backfill or self.sends_bursts)
         if blocks:
             if self.next_tick_s > arrival_s + _TICK_S:
                 self._tick_at(arrival_s + _TICK_S)

@@ -18,9 +18,8 @@ BURST_S = 0.05
 LOUD_BURST_S = 0.15
 """Statuses and the disk's threads stand back while samples are waiting, but for no longer than these."""
 
-GATHER_S = 0.1
 JUDGE_EVERY_S = 0.1
-"""While the worker is `crowded`, quiet samples wait this long to be joined, and diagnosis takes a turn this often."""
+"""While the worker is `crowded`, diagnosis takes a turn this often."""
 
 _HURRIED_TURNS = 3  # the quiet samples before a hit, which may not all join, and the hit
 _LOOK_AGAIN_S = 0.002
@@ -41,7 +40,6 @@ class Scheduler:
     def __init__(self) -> None:
         self.crowded = False
         """So many rigs send that the processor's time is worth more than the freshness of their motion."""
-        self._gathering: dict[RigRunner, float] = {}
         self._judged_s = 0.0
         # Dictionaries serve as ordered sets: each holds a rig at most once.
         self._loud: dict[RigRunner, None] = {}
@@ -70,10 +68,7 @@ class Scheduler:
         return began_s == self._burst_began_s and time.monotonic() - began_s < longest_s
 
     def wake(self, runner: RigRunner) -> None:
-        inbox = runner.inbox
-        if inbox.samples and self.crowded and runner not in self._quiet and inbox.can_wait(GATHER_S):
-            self._gathering.setdefault(runner, time.monotonic() + GATHER_S)
-        elif inbox.samples:
+        if runner.inbox.samples or runner.gatherer.runs:
             self._queue(runner)
         if runner.windows:
             self._windows[runner] = None
@@ -92,8 +87,6 @@ class Scheduler:
             self._do(runner, runner.process_one)
 
     def tick(self, now_s: float) -> None:
-        for runner in [each for each, until_s in self._gathering.items() if now_s >= until_s]:
-            self._queue(runner)
         if self.crowded and self._judging and now_s - self._judged_s >= JUDGE_EVERY_S and not self._loud:
             self._judged_s, runner = now_s, _next(self._judging)
             self._do(runner, runner.plausibility.think)
@@ -101,12 +94,10 @@ class Scheduler:
 
     def drain(self) -> None:
         """Do all that waits, now."""
-        while self._gathering or self._step(time.monotonic()):
-            for runner in list(self._gathering):
-                self._queue(runner)
+        while self._step(time.monotonic()):
+            pass
 
     def _queue(self, runner: RigRunner) -> None:
-        self._gathering.pop(runner, None)
         if self._burst_began_s == -math.inf:
             self._burst_began_s = time.monotonic()
         if runner.inbox.urgent:

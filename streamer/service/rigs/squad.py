@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import time
-from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ from heapq import heappop, heappush
 from firmware_bridge.links.mqtt import RawIntake, session_key
 from firmware_bridge.links.open import Source, open_source
 from firmware_bridge.raw import RawRecorder
-from firmware_bridge.wire.frames import Frame, count_span
+from firmware_bridge.wire.frames import Frame
 from firmware_bridge.wire.receipts import Receipt, encode_receipt
 from schemas.endpoint import Endpoint
 from schemas.messages import Alert, Impact, RigStatus
@@ -21,6 +20,7 @@ from schemas.rig import Rig
 from schemas.site import Site, SiteRig
 from streamer.service.rigs.journal import Confirm
 from streamer.service.rigs.keeper import DISK_WAIT_S, Keeper
+from streamer.service.rigs.motion_feed import Offer
 from streamer.service.rigs.rig_runner import LevelsAt, Publish, RigRunner
 from streamer.service.rigs.scheduler import Scheduler, guarded
 from streamer.store.store import Store
@@ -29,7 +29,11 @@ from streamer.store.unmonitored import Span
 log = logging.getLogger(__name__)
 
 CROWD = 20
-"""With more rigs than this sending, the scheduler works for economy."""
+"""With more rigs than this streaming, the scheduler works for economy."""
+
+BLOCKS_PER_S = 1250
+LONGEST_GATHER_S = 0.16
+"""In a crowd, quiet frames are gathered so that all rigs together give about this many blocks, but for no longer."""
 
 CLOCK_STEP_S = 0.05
 """Times follow the host's clock once it has moved this far against the monotonic one."""
@@ -62,7 +66,7 @@ class Squad:
         recorder: RawRecorder | None,
         *,
         publish: Publish,
-        offer: Callable[[str, bytes], bool],
+        offer: Offer,
         on_change: Callable[[str], None],
         store: Store,
         levels_at: LevelsAt | None = None,
@@ -90,9 +94,12 @@ class Squad:
         self._links: dict[str, _Links] = {}
         self._tasks: asyncio.TaskGroup | None = None
         self._streaming: set[str] = set()
+        self._flowing: set[str] = set()
+        """Those of them that send every sample."""
         self._ticks: list[tuple[float, str]] = []
         """A heap of times and rigs. An entry is stale unless its time is still the rig's `next_tick_s`."""
         self._epoch_s = time.time() - time.monotonic()
+        self._gather_s = 0.0
         self._finished = False
         self.apply(site, rigs)
 
@@ -116,6 +123,7 @@ class Squad:
         for rig_id in self._links.keys() - entries.keys():
             self._disconnect(self._links.pop(rig_id))
             self._streaming.discard(rig_id)
+            self._flowing.discard(rig_id)
         for rig_id, entry in entries.items():
             if known := self.runners.get(rig_id):
                 rewired = _wiring(entry) != _wiring(known.entry)
@@ -125,6 +133,7 @@ class Squad:
             else:
                 self.runners[rig_id] = runner = self._new_runner(site, entry, rigs[rig_id])
                 runner.timeline.epoch_s = self._epoch_s
+                runner.set_pace(self._gather_s)
                 runner.on_tick_planned = partial(self._plan_tick, runner)
                 self._plan_tick(runner)
                 self._keeper.add(runner)
@@ -144,19 +153,22 @@ class Squad:
     def tick(self, now_s: float) -> None:
         self._follow_clock()
         self._keeper.tick(now_s)
-        self._scheduler.crowded = len(self._streaming) > CROWD
-        self._scheduler.tick(now_s)
         due = []
         while self._ticks and self._ticks[0][0] <= now_s:
             due.append(heappop(self._ticks))
         for due_s, rig in due:
             if (runner := self.runners.get(rig)) and runner.next_tick_s == due_s:
-                self._note_streaming(rig, runner.streaming(now_s) and not self._finished)
+                self._note_streaming(rig, streaming := runner.streaming(now_s) and not self._finished)
+                (self._flowing.add if streaming and not runner.sends_bursts else self._flowing.discard)(rig)
                 guarded(runner, partial(runner.tick, now_s))
+        self._follow_crowd()
+        self._scheduler.tick(now_s)
 
     def take_pause(self, span: Span) -> None:
         """This process stood still until now, as when the computer sleeps."""
         before_s = self._epoch_s
+        for runner in self.runners.values():
+            guarded(runner, runner.take_gathered)
         self._follow_clock(expected=True)
         for runner in self.runners.values():
             runner.timeline.add_sleep(max(0.0, self._epoch_s - before_s))
@@ -222,26 +234,15 @@ class Squad:
             intake.send_receipt(encode_receipt(receipt))
 
         def take_payload(payload: bytes, confirm: Confirm | None) -> None:
-            unread.append((payload, confirm))
-            # In a crowd, quiet frames wait until the other sockets have been read, since one of those may hold a hit.
-            if not (self._scheduler.crowded and 0 < count_span(payload) <= runner.inbox.loud_counts):
-                read_payloads()
-            elif len(unread) == 1:
-                asyncio.get_running_loop().call_soon(read_payloads)
-
-        def read_payloads() -> None:
-            while unread:
-                payload, confirm = unread.popleft()
-                if self._links.get(entry.id) is links:
-                    guarded(runner, partial(runner.take_payload, payload, confirm, reply_on_mqtt))
-                    self._scheduler.hurry(runner)
+            if self._links.get(entry.id) is links and not runner.gather(payload, confirm):
+                guarded(runner, partial(runner.take_payload, payload, confirm, reply_on_mqtt))
+                self._scheduler.hurry(runner)
 
         def take_frame(frame: Frame, arrival_s: float) -> None:
             if source and self.runners.get(entry.id) is runner:
                 guarded(runner, partial(runner.take_frame, frame, arrival_s, source.send_receipt))
 
         entry = runner.entry
-        unread: deque[tuple[bytes, Confirm | None]] = deque()
         if old := self._links.get(entry.id):
             self._disconnect(old)
         intake = RawIntake(self._endpoints, entry.id, take_payload, session=self._session)
@@ -267,6 +268,13 @@ class Squad:
             tasks.create_task(links.intake.run())
             if links.source:
                 tasks.create_task(links.source.run())
+
+    def _follow_crowd(self) -> None:
+        self._scheduler.crowded = crowded = len(self._flowing) > CROWD
+        if (gather_s := crowded * min(len(self._flowing) / BLOCKS_PER_S, LONGEST_GATHER_S)) != self._gather_s:
+            self._gather_s = gather_s
+            for runner in self.runners.values():
+                runner.set_pace(gather_s)
 
     def _follow_clock(self, expected: bool = False) -> None:
         epoch_s = time.time() - time.monotonic()

@@ -14,8 +14,9 @@ from firmware_bridge.links.mqtt.packets import WELCOME_ID, Answer, Message, Pack
 def read(data, step, most_bytes=2**22):
     reader, found = PacketReader(most_bytes), []
     for first in range(0, len(data), step):
-        reader.feed(data[first : first + step])
-        found += iter(reader.next, None)
+        piece = data[first : first + step]
+        while some := reader.read(piece, 2):
+            found, piece = found + some, b""
     return found
 
 
@@ -24,7 +25,7 @@ def read(data, step, most_bytes=2**22):
     [(127, "7f"), (128, "8001"), (16_383, "ff7f"), (16_384, "808001"), (2_097_151, "ffff7f"), (2_097_152, "80808001")],
 )
 def test_lengths_are_those_of_the_standards_table(size, length):
-    packet = packets.publish("t", bytes(size - 3), retain=False)
+    packet = packets.publish("t", [bytes(size - 3)], retain=False)
     assert packet == bytes.fromhex(f"30{length}000174") + bytes(size - 3)
     assert read(packet, 2**20) == [Message("t", bytes(size - 3), False, None)]
 
@@ -32,7 +33,7 @@ def test_lengths_are_those_of_the_standards_table(size, length):
 @pytest.mark.parametrize("step", [1, 2, 7, 1000])
 def test_every_kind_is_read_whole_and_in_pieces(step):
     answers = bytes.fromhex("20020100 20020005 40020102 9003000701 9003000880 b0020009 d000")
-    data = answers + packets.publish("é/1", b"x" * 200, True, 65_535) + packets.publish("b", b"", False)
+    data = answers + packets.publish("é/1", [b"x" * 200], True, 65_535) + packets.publish("b", [b"", b"y"], False)
     assert read(data, step) == [
         Answer(WELCOME_ID),
         Answer(WELCOME_ID, "Not authorized"),
@@ -43,12 +44,13 @@ def test_every_kind_is_read_whole_and_in_pieces(step):
         Answer(None),
         Message("é/1", b"x" * 200, True, 65_535),
         Message("b", b"", False, None),
+        Message("b", b"y", False, None),
     ]
 
 
 @pytest.mark.parametrize("step", [4093, 65_536, 2**18])
 def test_a_large_payload_is_cut_and_never_held_and_the_next_message_is_whole(step):
-    data = packets.publish("big", b"ab" * 4_000_000, False, 1) + packets.publish("next", b"cd", False)
+    data = packets.publish("big", [b"ab" * 4_000_000], False, 1) + packets.publish("next", [b"cd"], False)
     tracemalloc.start()
     found = read(data, step, most_bytes=4)
     peak = tracemalloc.get_traced_memory()[1]

@@ -34,7 +34,7 @@ class Bench:
                 entry,
                 helmet(),
                 publish=lambda message, _: self.sent.append(message),
-                offer=lambda _, payload: self.sent.append(as_the_model_packs(payload)) or True,
+                offer=lambda _, payloads: self.sent.extend(map(as_the_model_packs, payloads)) or True,
                 wake=self.scheduler.wake,
                 recorder=None,
             )
