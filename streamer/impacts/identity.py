@@ -24,6 +24,7 @@ import msgpack
 
 from firmware_bridge.block import INDEX_MODULUS
 from schemas import flags
+from schemas.measured_impact import MeasuredImpact
 from schemas.messages import Alert, Impact
 from streamer.impacts.detector import AFTER_S, BEFORE_S, SLACK_S
 from streamer.impacts.window import Window
@@ -129,8 +130,13 @@ class Hits:
         return alert if alert.id == hit.id else alert.model_copy(update={"id": hit.id})
 
     def take_window(self, window: Window) -> Impact | None:
+        """As `measure_window`, with the waveform as a model."""
+        measured = self.measure_window(window)
+        return measured.impact() if measured else None
+
+    def measure_window(self, window: Window) -> MeasuredImpact | None:
         """The impact under its lasting id and its revision, or None if it shows no more than an earlier one did."""
-        impact, trigger, period_s = window.measure(), window.trigger_sample, window.period_s
+        impact, trigger, period_s = window.measured(), window.trigger_sample, window.period_s
         first, last = window.first_sample - trigger, window.last_sample - trigger
         completeness = Completeness.BRIDGED if flags.GAP in window.flags else Completeness.WHOLE
         if flags.TRUNCATED in window.flags:

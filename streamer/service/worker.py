@@ -13,7 +13,8 @@ from firmware_bridge.raw import RawRecorder
 from schemas import flags, topics
 from schemas.endpoint import Endpoint
 from schemas.errors import InputError
-from schemas.messages import Alert, Impact, RigStatus, WorkerStatus
+from schemas.measured_impact import MeasuredImpact
+from schemas.messages import Alert, RigStatus, WorkerStatus
 from schemas.rig import Rig
 from schemas.site import Site, SiteRig
 from schemas.version import __version__
@@ -244,7 +245,7 @@ class Worker:
                 self.alerts.follow(rig)
             self.outbox.refetch()
 
-    def _publish(self, message: Alert | Impact, arrival_s: float | None) -> None:
+    def _publish(self, message: Alert | MeasuredImpact, arrival_s: float | None) -> None:
         message = self.roster.stamp(message)
         self.outbox.put(PackedMessage.of(message))
         if isinstance(message, Alert):

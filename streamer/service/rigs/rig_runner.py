@@ -16,7 +16,8 @@ from firmware_bridge.timeline.timeline import Timeline
 from firmware_bridge.wire.frames import MAX_FRAME_BYTES, Frame, FrameError, decode_frame, decode_run
 from schemas import flags
 from schemas.levels import Levels
-from schemas.messages import Alert, Impact
+from schemas.measured_impact import MeasuredImpact
+from schemas.messages import Alert
 from schemas.rig import Rig
 from schemas.site import Site, SiteRig
 from streamer.impacts.identity import Hit, Hits
@@ -49,7 +50,7 @@ _POLL_S = 0.005
 _TICK_S, _IDLE_TICK_S = 0.2, 1.0
 _PROBLEMS_EVERY_S = 0.5
 
-Publish = Callable[[Alert | Impact, float | None], object]
+Publish = Callable[[Alert | MeasuredImpact, float | None], object]
 """Takes a message and, where a frame caused it, that frame's arrival on the monotonic clock. It queues the message for
 the store, or returns False."""
 
@@ -198,7 +199,7 @@ class RigRunner:
             self._watch_plausibility()
 
     def measure_one(self) -> None:
-        if impact := self.hits.take_window(self.windows.popleft()):
+        if impact := self.hits.measure_window(self.windows.popleft()):
             self._announce(impact, None)
 
     def tick(self, now_s: float) -> None:
@@ -437,10 +438,10 @@ class RigRunner:
             elif alert := self.hits.take_alert(detection, self._period_s):
                 self._announce(alert, arrival_s)
 
-    def _announce(self, message: Alert | Impact, arrival_s: float | None) -> None:
+    def _announce(self, message: Alert | MeasuredImpact, arrival_s: float | None) -> None:
         hit = self.hits.by_id[message.id]
         self.on_naming(hit)
-        if self._publish(message, arrival_s) is False and isinstance(message, Impact):
+        if self._publish(message, arrival_s) is False and isinstance(message, MeasuredImpact):
             self.hits.unmeasure(hit)
         self._changed_hits[hit] = None
         if not hit.whole:

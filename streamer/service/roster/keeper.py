@@ -17,7 +17,8 @@ from typing import NoReturn, TypeVar, cast
 
 from schemas.errors import InputError
 from schemas.levels import Levels
-from schemas.messages import Alert, Impact, RigStatus
+from schemas.measured_impact import MeasuredImpact
+from schemas.messages import Alert, RigStatus
 from schemas.roster import Assessment, AthleteLevels, Roster
 from schemas.roster_changes import Outcome
 from schemas.site import Site
@@ -37,7 +38,7 @@ MAX_UNSAVED = 200
 RECHECKED = 1000
 """At the start, this many of the newest records are checked: the last run may have ended before it could."""
 
-Attributed = TypeVar("Attributed", bound=Alert | Impact | RigStatus)
+Attributed = TypeVar("Attributed", bound=Alert | MeasuredImpact | RigStatus)
 
 
 @dataclass(eq=False)

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from firmware_bridge.wire.frames import Frame
-from schemas.messages import Alert, Impact, MotionSample
+from schemas.measured_impact import MeasuredImpact
+from schemas.messages import Alert, MotionSample
 from schemas.site import Site
 from streamer.service.rigs.motion_feed import MAX_BLOCKS, MAX_SAMPLES
 from streamer.service.rigs.rig_runner import RigRunner
@@ -58,7 +59,7 @@ async def test_alerts_overtake_motion_and_motion_is_dropped_first():
     bench.athlete(bench.a).stand(2)
     bench.athlete(bench.b).take_hit()
     bench.drain()
-    assert [type(each) for each in bench.sent[:3]] == [Alert, Impact, MotionSample]
+    assert [type(each) for each in bench.sent[:3]] == [Alert, MeasuredImpact, MotionSample]
     assert (bench.a.motion.dropped, bench.a.inbox.shed_samples) == (50 - MAX_SAMPLES // 64, 0)
 
 
@@ -121,7 +122,7 @@ async def test_an_impact_in_frames_that_come_long_after_their_turn_is_found():
     for frame in frames[3:12]:
         bench.a.take_frame(frame, time.monotonic())
     bench.drain()
-    (alert,), (impact,) = bench.of(Alert), bench.of(Impact)
+    (alert,), (impact,) = bench.of(Alert), bench.of(MeasuredImpact)
     assert (impact.id, impact.peak_linear_g) == (alert.id, pytest.approx(100, rel=0.05))
 
 
