@@ -115,8 +115,8 @@ def is_private(folder: Path) -> bool:
     return True
 
 
-def open_own_file(path: str, flags: int) -> int:
-    """An `opener` for a file in `memory_folder`. It refuses a file or a link that another user has put there."""
+def open_own_file(path: Path, flags: int) -> int:
+    """The descriptor of a file in `memory_folder`. It refuses a file or a link that another user has put there."""
     if sys.platform != "win32":
         descriptor = os.open(path, flags | os.O_NOFOLLOW | os.O_NONBLOCK, 0o600)
         if os.fstat(descriptor).st_uid != os.getuid():

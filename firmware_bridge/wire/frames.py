@@ -133,7 +133,7 @@ def decode_frame(payload: bytes) -> Frame:
 
 
 def decode_run(payloads: Sequence[bytes]) -> Frame:
-    """Frames as one, or `FrameError`. The caller has seen that their headers are sound, and follow on from each other."""
+    """Frames as one, or `FrameError`. The caller has seen that their headers are sound and follow on."""
     frame = decode_frame(payloads[0])
     if rest := payloads[1:]:
         if any(zlib.crc32(payload) != _RESIDUE for payload in rest):

@@ -6,7 +6,7 @@ import time
 from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from firmware_bridge.links.mqtt import MqttLink
 from firmware_bridge.raw import RawRecorder
@@ -14,7 +14,7 @@ from schemas import flags, topics
 from schemas.endpoint import Endpoint
 from schemas.errors import InputError
 from schemas.measured_impact import MeasuredImpact
-from schemas.messages import Alert, RigStatus, WorkerStatus
+from schemas.messages import Alert, RigStatus, WorkerStatus, pack_map
 from schemas.rig import Rig
 from schemas.site import Site, SiteRig
 from schemas.version import __version__
@@ -41,6 +41,9 @@ log = logging.getLogger(__name__)
 
 TICK_S = 0.025
 RESTART_S = 5.0
+
+ANNOUNCE_EVERY_S = 0.2
+"""How often the worker looks whether its own status has changed."""
 
 READY_WITHIN_S = 10.0
 """A worker is online once every MQTT rig is subscribed, or after this long, so that one rig cannot hold it back."""
@@ -99,7 +102,7 @@ class Worker:
         )
         self.store = Store(site.data_dir, scheduler.stand_back)
         self.outbox = Outbox(endpoints, self.store, ids, on_confirm=self._copy)
-        self._board = StatusBoard(name, self._control, self.describe, partial(self._copy, retain=True))
+        self._board = StatusBoard(name, self._control, self._pack_status, partial(self._copy, retain=True))
         self._board.follow(rigs)
         self.alerts = OpenAlerts(ids, self.store, self._board.changed)
         self._history = HistoryReplies(name, endpoints, ids, self.store, self.alerts)
@@ -122,7 +125,7 @@ class Worker:
             levels_at=self.roster.levels_at,
         )
         self._sleep = SleepWatch(self.squad.take_pause)
-        self._connected_s = 0.0
+        self._connected_s = self._announce_at_s = 0.0
         self._was_online = False
         self._stopping = False
 
@@ -181,10 +184,7 @@ class Worker:
         return problems + self._unlisted.problems + self._pushes.problems
 
     def describe(self, rig: str) -> RigStatus:
-        status = self.roster.stamp(self.squad.describe(rig, self.name))
-        status.open_alerts = self.alerts.ids(rig)
-        status.flags += self.disk_faults()
-        return status
+        return RigStatus(**self._status_keys(rig))
 
     def disk_faults(self) -> dict[str, str]:
         """Sentences by flag."""
@@ -246,13 +246,22 @@ class Worker:
             self.outbox.refetch()
 
     def _publish(self, message: Alert | MeasuredImpact, arrival_s: float | None) -> None:
-        message = self.roster.stamp(message)
+        message.athlete, message.athlete_id = self.roster.wearer(message.rig, message.time)
         self.outbox.put(PackedMessage.of(message))
         if isinstance(message, Alert):
             self.alerts.add(message)
             if arrival_s is not None:
                 self.on_alert_sent(time.monotonic() - arrival_s)
             self._pushes.offer(message)
+
+    def _status_keys(self, rig: str) -> dict[str, Any]:
+        keys = self.squad.describe(rig)
+        keys["athlete"], keys["athlete_id"] = self.roster.wearer(rig)
+        keys["flags"] += self.disk_faults()
+        return {"v": 1, "worker": self.name, "open_alerts": self.alerts.ids(rig), **keys}
+
+    def _pack_status(self, rig: str) -> bytes:
+        return pack_map({key: value for key, value in self._status_keys(rig).items() if value is not None})
 
     def _offer_motion(self, topic: str, payloads: list[bytes]) -> bool:
         if self._mirror:
@@ -298,7 +307,8 @@ class Worker:
             if self.online and not self._was_online:
                 log.info("online")
                 self._was_online = True
-        if self.online:
+        if self.online and (now_s >= self._announce_at_s or not self._board.announced):
+            self._announce_at_s = now_s + ANNOUNCE_EVERY_S
             status = WorkerStatus(
                 online=True,
                 version=__version__,

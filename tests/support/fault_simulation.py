@@ -288,7 +288,7 @@ class World:
         for rig, wearer in self.wearers.items():
             if self._after_kill == "power cut":
                 unsaved = UnsavedHits(self.folder, rig)
-                self.excused |= {hit.id for hit in unsaved.read()}
+                self.excused |= {hit.id for hit in unsaved.open()}
                 unsaved.path.unlink(missing_ok=True)
             elif self._after_kill == "hours":
                 wearer.rest(3 * 3600)

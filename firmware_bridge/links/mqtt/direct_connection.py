@@ -7,7 +7,9 @@
 """
 
 import asyncio
+import math
 import socket
+import time
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
@@ -40,6 +42,7 @@ WILL_KEEPALIVE_S = 5
 MAX_PAYLOAD_BYTES = 2**20
 
 _MOST_GATHERED = 64
+_WRITE_EVERY_S = 0.001
 _LAST_PACKET_ID = 65_535
 
 
@@ -52,8 +55,9 @@ class _Delivery:
 class DirectConnection(Connection, asyncio.Protocol):
     """Given a `session`, which is its client id, the broker keeps subscriptions and unconfirmed messages for it.
 
-    `will` is the topic and payload of a retained last will. If the connection `gathers`, what is sent in one turn
-    of the event loop leaves together after that turn, which spares the system a packet for each message.
+    `will` is the topic and payload of a retained last will. A write costs as much as all the work on a frame, so a
+    message that follows another within a millisecond waits for the next one, or for the end of the event loop's
+    turn. If the connection `gathers`, every message does.
     A payload that comes is cut at `most_bytes`. `packets_per_turn` stops a flood from keeping the event loop.
     """
 
@@ -84,7 +88,7 @@ class DirectConnection(Connection, asyncio.Protocol):
         )
         self._reader = PacketReader(most_bytes)
         self._packets_per_turn = packets_per_turn
-        self._gathers = gathers
+        self._write_every_s, self._written_s = math.inf if gathers else _WRITE_EVERY_S, 0.0
         self._gathered: list[bytes] = []
         self._awaiting_room = self._reading_later = False
         self._requests: dict[int | None, asyncio.Future[bool]] = {}
@@ -222,7 +226,7 @@ class DirectConnection(Connection, asyncio.Protocol):
 
     def _write(self, packet: bytes) -> None:
         self._gathered.append(packet)
-        if not self._gathers or len(self._gathered) >= _MOST_GATHERED:
+        if time.monotonic() - self._written_s > self._write_every_s or len(self._gathered) >= _MOST_GATHERED:
             self._flush()
         elif len(self._gathered) == 1:
             self._loop.call_soon(self._flush)
@@ -231,6 +235,7 @@ class DirectConnection(Connection, asyncio.Protocol):
         gathered, self._gathered = self._gathered, []
         if gathered and not self._transport.is_closing():
             self._transport.write(b"".join(gathered))
+            self._written_s = time.monotonic()
 
     async def _keep_alive(self) -> None:
         while True:

@@ -90,31 +90,39 @@ class EchoLink(MqttLink):
 
     def _expect(
         self, connection: Connection, confirmed: asyncio.Future[bool], topic: str, payload: bytes
-    ) -> asyncio.Task[bool]:
-        echo = self._echoes.setdefault((topic, payload), asyncio.get_running_loop().create_future())
-        check = asyncio.create_task(self._check(connection, confirmed, echo, topic))
-        self._checks.add(check)
-        check.add_done_callback(self._checks.discard)
-        return check
+    ) -> asyncio.Future[bool]:
+        loop = confirmed.get_loop()
+        echo, passed_on = self._echoes.setdefault((topic, payload), loop.create_future()), loop.create_future()
 
-    async def _check(
-        self, connection: Connection, confirmed: asyncio.Future[bool], echo: asyncio.Future[None], topic: str
-    ) -> bool:
-        if not await confirmed:
-            return False
-        if not echo.done() and await self._listening:
-            either: list[asyncio.Future[None] | asyncio.Future[str]] = [echo, connection.ended]
-            await asyncio.wait(either, timeout=ECHO_S, return_when=asyncio.FIRST_COMPLETED)
-            # The ping's answer comes behind an echo that is still on a slow network.
-            if not echo.done() and await connection.ping() and not echo.done():
-                was_refused = self.refused
-                self._refused_topics.add(topic)
-                if not was_refused:
-                    log.error("%s", self.refused)
-            if not echo.done():
-                return False
-        if topic in self._refused_topics:
-            self._refused_topics.remove(topic)
-            if not self._refused_topics:
-                log.info("the broker passes on %ss again", self._kind)
-        return True
+        def conclude(result: bool) -> None:
+            if result and topic in self._refused_topics:
+                self._refused_topics.remove(topic)
+                if not self._refused_topics:
+                    log.info("the broker passes on %ss again", self._kind)
+            if not passed_on.done():
+                passed_on.set_result(result)
+
+        def answered(_: object) -> None:
+            # The echo usually comes with the confirmation, and then needs no task.
+            if echo.done() or not confirmed.result():
+                conclude(confirmed.result())
+            else:
+                self._checks.add(check := asyncio.create_task(self._await_echo(connection, echo, topic)))
+                check.add_done_callback(self._checks.discard)
+                check.add_done_callback(lambda _: conclude(not check.cancelled() and check.result()))
+
+        confirmed.add_done_callback(answered)
+        return passed_on
+
+    async def _await_echo(self, connection: Connection, echo: asyncio.Future[None], topic: str) -> bool:
+        if not await self._listening:
+            return True
+        either: list[asyncio.Future[None] | asyncio.Future[str]] = [echo, connection.ended]
+        await asyncio.wait(either, timeout=ECHO_S, return_when=asyncio.FIRST_COMPLETED)
+        # The ping's answer comes behind an echo that is still on a slow network.
+        if not echo.done() and await connection.ping() and not echo.done():
+            was_refused = self.refused
+            self._refused_topics.add(topic)
+            if not was_refused:
+                log.error("%s", self.refused)
+        return echo.done()

@@ -43,7 +43,8 @@ class _Queue:
         self.kind = kind
         self.link = link
         self.waiting: dict[str, PackedMessage] = {}
-        self.flying: list[PackedMessage] = []
+        self.flying: dict[str, list[PackedMessage]] = {}
+        self.in_flight = 0
         self.confirmed: dict[str, tuple[float, PackedMessage]] = {}
         self.fetch_at_s: float | None = 0.0
         """When to look in the store, if it may hold more."""
@@ -52,14 +53,14 @@ class _Queue:
         self._repeat_since_s = 0.0
 
     def __len__(self) -> int:
-        return len(self.waiting) + len(self.flying)
+        return len(self.waiting) + self.in_flight
 
     def add(self, message: PackedMessage) -> None:
-        flying = [each for each in self.flying if each.id == message.id]
-        others = [*flying, self.waiting.get(message.id, message), self.confirmed.get(message.id, (0, message))[1]]
-        if any(each.revision > message.revision for each in others):
-            return
-        if any(each.payload == message.payload for each in flying):
+        for each in self.flying.get(message.id, ()):
+            if each.revision > message.revision or each.payload == message.payload:
+                return
+        waiting, (_, confirmed) = self.waiting.get(message.id, message), self.confirmed.get(message.id, (0, message))
+        if waiting.revision > message.revision or confirmed.revision > message.revision:
             return
         self.waiting[message.id] = message
         if len(self.waiting) > CAPACITY[self.kind]:
@@ -67,6 +68,17 @@ class _Queue:
             ((busiest, _),) = Counter(each.rig for each in self.waiting.values()).most_common(1)
             del self.waiting[next(each.id for each in self.waiting.values() if each.rig == busiest)]
             self.fetch_at_s = self.fetch_at_s or 0.0
+
+    def take_off(self, impact_id: str) -> PackedMessage:
+        self.flying.setdefault(impact_id, []).append(message := self.waiting.pop(impact_id))
+        self.in_flight += 1
+        return message
+
+    def land(self, message: PackedMessage) -> None:
+        self.flying[message.id].remove(message)
+        self.in_flight -= 1
+        if not self.flying[message.id]:
+            del self.flying[message.id]
 
     def has_sent(self, message: PackedMessage) -> bool:
         return message.id in self.confirmed and self.confirmed[message.id][1].revision >= message.revision
@@ -133,10 +145,11 @@ class Outbox:
     def put(self, message: PackedMessage) -> None:
         queue = self._queues[message.kind]
         queue.add(message)
-        has_room = self.link.connected and len(queue.flying) < NEW_ALERTS_IN_FLIGHT
+        has_room = queue.in_flight < NEW_ALERTS_IN_FLIGHT and self.link.connected
         if queue is self._alerts and has_room and message.id in queue.waiting:
             self._send(queue, message.id)
-        self._pump()
+        else:
+            self._pump()
         self._store.add(message)
 
     def refetch(self) -> None:
@@ -187,10 +200,10 @@ class Outbox:
 
     def _pump(self) -> None:
         for queue in self._queues.values():
-            while queue.waiting and len(queue.flying) < IN_FLIGHT[queue.kind] and queue.link.connected:
+            while queue.waiting and queue.in_flight < IN_FLIGHT[queue.kind] and queue.link.connected:
                 first = next(iter(queue.waiting))
                 # An impact that has failed goes alone, so that it is known which one breaks the connection.
-                suspects = self._attempts.keys() & {first, *(each.id for each in queue.flying)}
+                suspects = self._attempts.keys() & {first, *queue.flying}
                 if queue is self._impacts and queue.flying and suspects:
                     break
                 self._send(queue, first)
@@ -199,12 +212,12 @@ class Outbox:
                 return
 
     def _send(self, queue: _Queue, impact_id: str) -> None:
-        queue.flying.append(message := queue.waiting.pop(impact_id))
+        message = queue.take_off(impact_id)
         sent = queue.link.send(topics.rig(message.rig, message.kind), message.payload)
         sent.add_done_callback(partial(self._settle, queue, message))
 
     def _settle(self, queue: _Queue, message: PackedMessage, sent: asyncio.Future[bool]) -> None:
-        queue.flying.remove(message)
+        queue.land(message)
         if not sent.cancelled() and sent.result():
             log.debug("%s: the broker passed on %s %s", message.rig, message.kind, message.id)
             if queue is self._impacts:

@@ -4,7 +4,8 @@ import asyncio
 import time
 from collections.abc import Callable, Collection
 from functools import partial
-from itertools import islice
+from itertools import islice, takewhile
+from operator import itemgetter
 
 from firmware_bridge.links.mqtt import MqttLink
 from schemas import topics
@@ -30,15 +31,16 @@ class StatusBoard:
         self,
         worker: str,
         link: MqttLink,
-        describe: Callable[[str], RigStatus],
+        pack_status: Callable[[str], bytes],
         on_send: Callable[[str, bytes], None],
     ) -> None:
         self._worker_topic = topics.worker_status(worker)
         self._link = link
-        self._describe = describe
+        self._pack_status = pack_status
         self._on_send = on_send
         self._every_s = EVERY_S
         self._due_s: dict[str, float] = {}
+        """In the order in which they fall due."""
         self._departed: dict[str, RigStatus] = {}
         self._flying: dict[str, float] = {}
         self._changed: dict[str, None] = {}
@@ -50,6 +52,10 @@ class StatusBoard:
         return not self._changed
 
     @property
+    def announced(self) -> bool:
+        return self._worker_sent is not None
+
+    @property
     def signed_off(self) -> bool:
         """The broker has every status, and knows that the worker is offline."""
         return not self._flying and self._worker_sent is not None and not self._worker_sent.online
@@ -58,7 +64,7 @@ class StatusBoard:
         self._every_s = max(EVERY_S, len(rigs) / MOST_PER_S)
         # Spread over the second, so that a large squad's statuses are no burst.
         fresh = {rig: time.monotonic() + self._every_s * index / len(rigs) for index, rig in enumerate(rigs)}
-        self._due_s = {rig: self._due_s.get(rig, due_s) for rig, due_s in fresh.items()}
+        self._due_s = dict(sorted(((rig, self._due_s.get(rig, fresh[rig])) for rig in rigs), key=itemgetter(1)))
         self._changed = {rig: None for rig in self._changed if rig in self._due_s}
         self._departed = {rig: status for rig, status in self._departed.items() if rig not in rigs}
 
@@ -78,29 +84,30 @@ class StatusBoard:
             self.changed(rig)
 
     def tick(self, now_s: float) -> None:
-        if now_s - min(self._flying.values(), default=now_s) > SLOW_S:
+        if now_s - next(iter(self._flying.values()), now_s) > SLOW_S:
             return
-        due = sorted((due_s, rig) for rig, due_s in self._due_s.items() if now_s >= due_s)
         # A squad that changes all at once is reported over some ticks, so that no frame waits long behind it.
-        turns = self._changed | {rig: None for _, rig in due}
-        for rig in islice(turns, min(8 + len(self._due_s) // 10, MOST_AT_ONCE)):
-            if self._send(topics.rig(rig, "status"), partial(self._describe, rig)):
+        most = min(8 + len(self._due_s) // 10, MOST_AT_ONCE)
+        due = islice(takewhile(lambda rig: now_s >= self._due_s[rig], self._due_s), most)
+        for rig in islice(dict.fromkeys([*islice(self._changed, most), *due]), most):
+            if self._send(topics.rig(rig, "status"), partial(self._pack_status, rig)):
                 self._changed.pop(rig, None)
                 # Each keeps its place in the second, or those that once changed together would stay together.
                 if (late_s := now_s - self._due_s[rig]) >= 0:
+                    del self._due_s[rig]
                     self._due_s[rig] = now_s + self._every_s - late_s % self._every_s
-        for rig in list(self._departed):
-            if self._send(topics.rig(rig, "status"), partial(self._departed.__getitem__, rig)):
+        for rig, status in list(self._departed.items()):
+            if self._send(topics.rig(rig, "status"), status.pack):
                 del self._departed[rig]
 
     def announce(self, status: WorkerStatus) -> None:
-        if status != self._worker_sent and self._send(self._worker_topic, lambda: status):
+        if status != self._worker_sent and self._send(self._worker_topic, status.pack):
             self._worker_sent = status
 
-    def _send(self, topic: str, build: Callable[[], RigStatus | WorkerStatus]) -> bool:
+    def _send(self, topic: str, pack: Callable[[], bytes]) -> bool:
         if topic in self._flying or not self._link.connected:
             return False
-        payload = build().pack()
+        payload = pack()
         self._flying[topic] = time.monotonic()
         sent: asyncio.Future[bool] = self._link.send(topic, payload, retain=True)
         sent.add_done_callback(lambda _: self._flying.pop(topic))

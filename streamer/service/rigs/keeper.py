@@ -61,6 +61,7 @@ class Keeper:
         """Give a rig what an earlier run saved, once the store can be read. `tried` is set after the first attempt."""
         while any(each.entry.id == runner.entry.id for each in self._leaving):
             await asyncio.sleep(COMMIT_EVERY_S)
+        unsaved = [] if runner.restored else self._unsaved[runner].open()
         while not runner.restored:
             try:
                 state = await self._store.read(partial(RigState.read, runner.entry.id, MAX_SPANS))
@@ -68,7 +69,7 @@ class Keeper:
                 tried.set()
                 await asyncio.sleep(RETRY_S)
             else:
-                guarded(runner, partial(runner.restore, state, list(self._unsaved[runner].read())))
+                guarded(runner, partial(runner.restore, state, unsaved))
         tried.set()
 
     async def run(self) -> NoReturn:
@@ -131,5 +132,5 @@ class Keeper:
             guarded(runner, commit.promise)
             self._unsaved[runner].clear(written.get(runner, -1))
         for runner in leaving:
-            del self._unsaved[runner]
+            self._unsaved.pop(runner).close()
         self._leaving -= leaving.keys()

@@ -8,6 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from heapq import heappop, heappush
+from typing import Any
 
 from firmware_bridge.links.mqtt import RawIntake, session_key
 from firmware_bridge.links.open import Source, open_source
@@ -16,7 +17,7 @@ from firmware_bridge.wire.frames import Frame
 from firmware_bridge.wire.receipts import Receipt, encode_receipt
 from schemas.endpoint import Endpoint
 from schemas.measured_impact import MeasuredImpact
-from schemas.messages import Alert, RigStatus
+from schemas.messages import Alert
 from schemas.rig import Rig
 from schemas.site import Site, SiteRig
 from streamer.service.rigs.journal import Confirm
@@ -186,8 +187,8 @@ class Squad:
         """After `finish`, and while the store still runs: save what the next start needs."""
         await self._keeper.close()
 
-    def describe(self, rig: str, worker: str) -> RigStatus:
-        """A rig's status, less what only the worker knows: its open alerts and the state of the disk."""
+    def describe(self, rig: str) -> dict[str, Any]:
+        """The keys of a rig's status, less what only the worker knows. A model would triple their cost."""
         runner, links, now = self.runners[rig], self._links[rig], time.monotonic()
         problems = runner.problems.sentences(now)
         if problem := (links.source or links.intake).problem:
@@ -195,26 +196,23 @@ class Squad:
         if links.source:
             problems += links.source.other_problems
         latest = runner.presence.latest
-        return RigStatus(
-            rig=rig,
-            athlete=runner.entry.label,
-            worker=worker,
-            time=time.time(),
-            state="streaming" if rig in self._streaming else "silent",
-            rate_hz=runner.timeline.rate_hz,
-            frames=runner.frames,
-            bad_frames=runner.bad_frames + (links.source.bad_frames if links.source else 0),
-            lost_samples=runner.lost_samples,
-            shed_samples=runner.inbox.shed_samples,
-            open_alerts=[],
-            flags=runner.problems.flags(now),
-            problems=problems,
-            battery_percent=latest.battery_percent if latest else None,
-            temperature_c=latest.temperature_c if latest else None,
-            worn=latest.worn if latest else None,
-            glitches=runner.glitches,
-            unmonitored_since=runner.coverage.unmonitored_since,
-        )
+        return {
+            "rig": rig,
+            "time": time.time(),
+            "state": "streaming" if rig in self._streaming else "silent",
+            "rate_hz": runner.timeline.rate_hz,
+            "frames": runner.frames,
+            "bad_frames": runner.bad_frames + (links.source.bad_frames if links.source else 0),
+            "lost_samples": runner.lost_samples,
+            "flags": runner.problems.flags(now),
+            "shed_samples": runner.inbox.shed_samples,
+            "problems": problems,
+            "battery_percent": latest.battery_percent if latest else None,
+            "temperature_c": latest.temperature_c if latest else None,
+            "worn": latest.worn if latest else None,
+            "glitches": runner.glitches,
+            "unmonitored_since": runner.coverage.unmonitored_since,
+        }
 
     def _plan_tick(self, runner: RigRunner) -> None:
         heappush(self._ticks, (runner.next_tick_s, runner.entry.id))

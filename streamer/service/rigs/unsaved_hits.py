@@ -1,11 +1,10 @@
 """The ids that a rig's hits were published under, for the moment until the store has them."""
 
 import os
+import weakref
 import zlib
-from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import BinaryIO
 
 from schemas import platform
 from streamer.impacts.identity import Hit
@@ -26,30 +25,42 @@ class UnsavedHits:
         key = zlib.crc32(os.fsencode(data_dir.absolute()) + rig_id.encode())
         self.path = platform.memory_folder() / f"headstream-hits-{key:08x}-{rig_id}"
         self.written = 0
-        self._cleared_at = 0
+        self._cleared_at = self._bytes = 0
+        self._descriptor: int | None = None
 
-    def read(self) -> Iterator[Hit]:
-        """What an earlier run left, newest first."""
-        lines: list[bytes] = []
-        with suppress(OSError), self._open("rb") as file:
-            self.written += 1
-            lines = file.read(2 * MAX_BYTES).split()
-        for line in reversed(lines):
+    def open(self) -> list[Hit]:
+        """Returns what an earlier run left, newest first. The file stays open, so that an alert waits for one write."""
+        lines, hits = b"", []
+        with suppress(OSError):
+            if self._descriptor is None:
+                self._descriptor = platform.open_own_file(self.path, os.O_RDWR | os.O_CREAT | os.O_APPEND)
+                self._release = weakref.finalize(self, os.close, self._descriptor)
+            os.lseek(self._descriptor, 0, os.SEEK_SET)
+            lines = os.read(self._descriptor, 2 * MAX_BYTES)
+        self.written, self._bytes = self.written + bool(lines), len(lines)
+        for line in reversed(lines.split()):
             with suppress(ValueError):
-                yield Hit.unpack(bytes.fromhex(line.decode()))
+                hits.append(Hit.unpack(bytes.fromhex(line.decode())))
+        return hits
 
     def add(self, hit: Hit) -> None:
         self.written += 1
-        with suppress(OSError), self._open("ab") as file:
-            if file.tell() < MAX_BYTES:
-                file.write(f"\n{hit.pack().hex()}".encode())
+        if self._descriptor is not None and self._bytes < MAX_BYTES:
+            with suppress(OSError):
+                self._bytes += os.write(self._descriptor, f"\n{hit.pack().hex()}".encode())
 
     def clear(self, written: int) -> None:
         """The store has what was there when `written` had this value."""
-        if self._cleared_at < written == self.written:
+        if self._cleared_at < written == self.written and self._descriptor is not None:
             self._cleared_at = written
             with suppress(OSError):
-                self.path.unlink()
+                os.ftruncate(self._descriptor, 0)
+                self._bytes = 0
 
-    def _open(self, mode: str) -> BinaryIO:
-        return open(self.path, mode, buffering=0, opener=platform.open_own_file)  # type: ignore[return-value]
+    def close(self) -> None:
+        if self._descriptor is not None:
+            self._descriptor = None
+            with suppress(OSError):
+                self._release()
+                if not self._bytes:
+                    self.path.unlink()

@@ -13,12 +13,10 @@ from collections.abc import Awaitable, Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NoReturn, TypeVar, cast
+from typing import NoReturn
 
 from schemas.errors import InputError
 from schemas.levels import Levels
-from schemas.measured_impact import MeasuredImpact
-from schemas.messages import Alert, RigStatus
 from schemas.roster import Assessment, AthleteLevels, Roster
 from schemas.roster_changes import Outcome
 from schemas.site import Site
@@ -37,8 +35,6 @@ PATIENCE_S = 0.5
 MAX_UNSAVED = 200
 RECHECKED = 1000
 """At the start, this many of the newest records are checked: the last run may have ended before it could."""
-
-Attributed = TypeVar("Attributed", bound=Alert | MeasuredImpact | RigStatus)
 
 
 @dataclass(eq=False)
@@ -106,11 +102,10 @@ class RosterKeeper:
         """How many changes of medics' are in force in memory alone."""
         return sum(each.in_force for each in self._unsaved if each.request)
 
-    def stamp(self, message: Attributed) -> Attributed:
-        """Under the name of whoever wore its rig at its time. A rig that nobody wore goes by its id."""
-        athlete = self.current.wearer(message.rig, math.inf if isinstance(message, RigStatus) else message.time)
-        keys = {"athlete": athlete.name if athlete else message.rig, "athlete_id": athlete.id if athlete else None}
-        return cast(Attributed, message.model_copy(update=keys))
+    def wearer(self, rig: str, time_s: float = math.inf) -> tuple[str, str | None]:
+        """The name and id of whoever wore a rig at a time, or wears it now. A rig that nobody wore goes by its id."""
+        athlete = self.current.wearer(rig, time_s)
+        return (athlete.name, athlete.id) if athlete else (rig, None)
 
     def levels_at(self, rig: str, time_s: float) -> Levels:
         """The site's, the rig's and the wearer's levels, each over the last. It is one object until they change."""

@@ -3,7 +3,6 @@
 import asyncio
 import time
 from collections import Counter
-from types import SimpleNamespace
 
 import pytest
 
@@ -49,6 +48,6 @@ def test_statuses_stay_spread_out_after_all_have_changed_and_a_change_does_not_w
         assert "p2" in (await run(TICK_S))[1]
 
     link = Link()
-    board = StatusBoard("w", link, lambda rig: SimpleNamespace(pack=bytes), lambda *_: None)
+    board = StatusBoard("w", link, str.encode, lambda *_: None)
     with fake_clock() as runner:
         runner.run(story())

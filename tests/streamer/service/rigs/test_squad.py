@@ -12,7 +12,7 @@ from firmware_bridge.wire.emulator import DeviceStatus, Emulator
 from firmware_bridge.wire.frames import encode_frame
 from firmware_bridge.wire.receipts import decode_receipt
 from schemas.levels import Levels
-from schemas.messages import Alert
+from schemas.messages import Alert, RigStatus
 from schemas.site import Site
 from streamer.pipeline import Pipeline
 from streamer.service.rigs import squad as squad_module
@@ -81,6 +81,9 @@ class Bench:
             confirm = (lambda frame=frame: self.confirmed.append(frame)) if qos else None
             self.intakes[rig].take(encode_frame(frame), confirm)
             await self.wait(FRAME_S)
+
+    def status(self, rig):
+        return RigStatus(**self.squad.describe(rig), athlete=rig, worker="w", open_alerts=[])
 
     def of(self, rig):
         """Each message in short: "alert", or an impact's revision and whether it is whole."""
@@ -188,12 +191,12 @@ def test_sustained_loss_is_a_problem_and_a_quiet_burst_device_is_watched(play):
                 await bench.send("quiet", [device.heartbeat()])
                 device.skip(round(4.04 * 1600))
             await (bench.send("lossy", [frame]) if number % 10 else bench.wait(FRAME_S))
-            quiet = bench.squad.describe("quiet", "w")
+            quiet = bench.status("quiet")
             assert (quiet.state, quiet.unmonitored_since, quiet.problems) == ("streaming", None, [])
-        assert "% of the frames are being lost" in " ".join(bench.squad.describe("lossy", "w").problems)
+        assert "% of the frames are being lost" in " ".join(bench.status("lossy").problems)
         last_heard = time.time() - 4.04
         await bench.wait(10)
-        quiet = bench.squad.describe("quiet", "w")
+        quiet = bench.status("quiet")
         assert (quiet.state, quiet.unmonitored_since) == ("silent", pytest.approx(last_heard, abs=0.1))
 
     play(story)
@@ -269,7 +272,7 @@ def test_an_alert_leaves_before_the_event_loop_turns_to_other_rigs(play, monkeyp
         for rubbish in (b"", bytes(29), bytes(31), b"\x00\x80\xff\x7f" * 50):
             bench.intakes["a"].take(rubbish, None)
         await bench.wait(FRAME_S)
-        assert bench.squad.describe("a", "w").bad_frames == 4
+        assert bench.status("a").bad_frames == 4
 
     play(story)
 
@@ -286,11 +289,11 @@ def test_idle_rigs_are_ticked_once_a_second_and_yet_change_state_on_time(play, m
         assert max(map(ticks.count, ticks)) <= 5
 
         await bench.send("a", one_hit()[:1])
-        assert bench.squad.describe("a", "w").state == "streaming"
+        assert bench.status("a").state == "streaming"
         await bench.wait(SILENT_AFTER_S - 3 * FRAME_S)
-        assert bench.squad.describe("a", "w").state == "streaming"
+        assert bench.status("a").state == "streaming"
         await bench.wait(4 * FRAME_S)
-        assert bench.squad.describe("a", "w").state == "silent"
+        assert bench.status("a").state == "silent"
 
     play(story)
 
@@ -307,6 +310,7 @@ def test_a_crowd_is_processed_in_longer_blocks_with_the_same_results(play, monke
         await bench.start("a", "b")
         for rig, crowd in (("a", 2), ("b", 0)):
             monkeypatch.setattr(squad_module, "CROWD", crowd)
+            monkeypatch.setattr(squad_module, "BLOCKS_PER_S", 1)
             lengths.clear()
             await bench.send(rig, frames[:70], qos)
             assert len(bench.confirmed) >= qos * (len(results) * len(frames) + 60)

@@ -34,7 +34,8 @@ class Bench:
         self.corrections += 1
 
     def hit(self, impact_id, when=None):
-        alert = self.keeper.stamp(samples.alert(impact_id, "p1", time=when or time.time()))
+        alert = samples.alert(impact_id, "p1", time=when or time.time())
+        alert.athlete, alert.athlete_id = self.keeper.wearer("p1", alert.time)
         self.store.add(PackedMessage.of(alert))
         return alert.athlete
 
@@ -116,5 +117,5 @@ async def test_without_a_store_the_site_file_names_the_athletes(tmp_path):
     keeper = RosterKeeper(site, store, ["p1"], on_change=lambda: None, on_correction=None)
     await keeper.exchange()
     assert store.problem
-    assert keeper.stamp(samples.alert("x", "p1", time=time.time())).athlete == "Athlete A"
+    assert keeper.wearer("p1", time.time())[0] == "Athlete A"
     await store.close()
