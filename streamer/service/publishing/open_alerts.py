@@ -135,11 +135,8 @@ class OpenAlerts:
         if not (asked := dict(self._unchecked)):
             return
 
-        def query(database: Database) -> list[str]:
-            return [row.id for each in asked for row in database.rows(impact_id=each) if row.ack]
-
         with suppress(StoreError):
-            for alert_id in await self._store.read(query):
+            for alert_id in await self._store.read(lambda database: database.acknowledged(list(asked))):
                 self._open[asked[alert_id]].pop(alert_id, None)
                 self._close(asked[alert_id], alert_id)
             self._unchecked = {each: rig for each, rig in self._unchecked.items() if each not in asked}
