@@ -12,7 +12,7 @@ Vector = tuple[float, float, float]
 
 
 def pack_map(keys: dict[str, object]) -> bytes:
-    payload: bytes = msgpack.packb(keys, buf_size=1024)  # the default sets aside 256 KiB for each message
+    payload: bytes = msgpack.Packer(buf_size=1024).pack(keys)  # the default sets aside 256 KiB for each message
     return payload
 
 

@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from schemas.impact_record import ImpactRecord
-from schemas.messages import Alert
+from schemas.messages import Alert, Impact
 from streamer.impacts.identity import Hits
+from streamer.impacts.window import Window
 from streamer.pipeline import Detection
 from streamer.report.reported_impact import Exposure, Foremost, ReportedImpact
 from streamer.report.tables import ImpactList
@@ -36,7 +37,11 @@ class Findings:
 
     def add(self, detections: Iterable[Detection], period_s: float) -> None:
         for each in detections:
-            message = self._hits.take_alert(each, period_s) if isinstance(each, Alert) else self._hits.take_window(each)
+            message: Alert | Impact | None
+            if isinstance(each, Window):
+                message = self._hits.take_window(each)
+            else:
+                message = each.alert() if self._hits.take_alert(each, period_s) else None
             if message:
                 message = message.model_copy(update=self._wearer_keys(message.rig, message.time))
                 (self._alerts if isinstance(message, Alert) else self._impacts)[message.id] = self._spool.tell()

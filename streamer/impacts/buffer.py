@@ -1,5 +1,8 @@
 """The recent samples of one unbroken stream, addressed by their index since boot."""
 
+from functools import reduce
+from operator import or_
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -28,7 +31,7 @@ _ABSURD = 1e12
 
 
 @kernel
-def _store(
+def store(
     rows: Floats,
     qualities: NDArray[np.uint8],
     first_row: int,
@@ -43,6 +46,7 @@ def _store(
     loud_g: float,
     loud_rad_s2: float,
 ) -> int:
+    """Fill the rows from `first_row` on. Returns the last that is saturated or loud, or -1."""
     last_loud = -1
     for n in range(first, stop):
         row = first_row + n - first
@@ -95,23 +99,16 @@ class SampleBuffer:
 
     def append(self, block: Block, motion: Motion, first: int, stop: int, loud: tuple[float, float]) -> None:
         """Add the block's samples from `first` up to `stop`. There must be room."""
-        row = _store(
-            self.rows,
-            self.quality,
-            self.end - self.base,
-            motion.acceleration,
-            motion.angular_acceleration,
-            motion.angular_velocity,
-            motion.quality,
-            first,
-            stop,
-            float(block.start_time),
-            float(block.period_s),
-            *loud,
-        )
-        if row >= 0:
-            self.last_loud = self.base + row
-        start, self.end = self.end, self.end + stop - first
+        signals = motion.acceleration, motion.angular_acceleration, motion.angular_velocity, motion.quality
+        timing = float(block.start_time), float(block.period_s)
+        row = store(self.rows, self.quality, self.end - self.base, *signals, first, stop, *timing, *loud)
+        self.note_stored(block, stop - first, row)
+
+    def note_stored(self, block: Block, count: int, last_loud_row: int) -> None:
+        """`store` has added this many of the block's samples."""
+        if last_loud_row >= 0:
+            self.last_loud = self.base + last_loud_row
+        start, self.end = self.end, self.end + count
         if block.flags:
             # The gap that a restart reports lies before the block, as it does before every burst.
             words = block.flags - {flags.GAP} if block.restart else block.flags
@@ -123,14 +120,12 @@ class SampleBuffer:
         return self.rows[first - self.base : stop - self.base]
 
     def time(self, sample: int) -> float:
-        return float(self.rows[sample - self.base, TIME])
+        return self.rows.item(sample - self.base, TIME)
 
     def flags(self, first: int, stop: int) -> set[str]:
         """Every flag that holds for a sample from `first` up to `stop`."""
-        bits = 0
-        for value in set(self.quality[first - self.base : stop - self.base].tobytes()):
-            bits |= value
-        words = set(quality_flags(bits))
+        bits = reduce(or_, set(self.quality[first - self.base : stop - self.base].tobytes().strip(b"\0")), 0)
+        words = set(quality_flags(bits) if bits else ())
         if bits & GLITCH:
             words.add(flags.GLITCH)
         for start, end, spanned in self._flagged:

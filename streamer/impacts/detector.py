@@ -1,11 +1,15 @@
 """Opens a window at each trigger, raises its alert at once, and hands the window over when it closes."""
 
 from dataclasses import dataclass, replace
+from typing import Any
+
+from numpy.typing import NDArray
 
 from firmware_bridge.block import INDEX_MODULUS, Block
 from schemas import flags
 from schemas.levels import NO_FILTER, Levels
-from schemas.messages import Alert, AppliedLevels
+from schemas.messages import AppliedLevels
+from schemas.raised_alert import RaisedAlert
 from schemas.rig import Rig
 from schemas.units import Floats
 from streamer.impacts.buffer import SIGNALS, SampleBuffer
@@ -62,16 +66,36 @@ class Detector:
         """The open window began with its run of samples, and `flush` would close it whole."""
         return self._run is not None and self._run.burst_complete
 
-    def feed(self, block: Block, motion: Motion) -> list[Alert | Window]:
+    def feed(self, block: Block, motion: Motion) -> list[RaisedAlert | Window]:
         """The alerts that this block raises and the windows that it closes, in order."""
         run, detections = self._run, []
-        if run is None or block.restart or block.first_sample != run.buffer.end or block.boot_id != run.boot_id:
+        if run is None or not run.continues(block):
             detections = self.flush()
             run = self._run = _Run(self._origin, self.levels, self._sensors_centre, block)
         run.feed(block, motion, self.levels, detections)
         return detections
 
-    def flush(self) -> list[Alert | Window]:
+    def prepare(self, block: Block) -> tuple[tuple[NDArray[Any], ...], int, tuple[float, float]] | None:
+        """For a caller that stores a block itself: the arrays, the first row, and what is loud. None if it may not."""
+        run, count = self._run, len(block.samples)
+        if run is None or not run.continues(block) or count > _SAMPLES_AT_ONCE:
+            return None
+        run.tune(block, self.levels)
+        run.make_room(count)
+        buffer, circumstances = run.buffer, run.circumstances
+        arrays = buffer.rows, buffer.quality, circumstances.fall, circumstances.centre
+        return arrays, buffer.end - buffer.base, run.loud
+
+    def take_stored(self, block: Block, last_loud_row: int) -> list[RaisedAlert | Window]:
+        """As `feed`, once the block that was prepared has passed `store` and `follow_fall`."""
+        run, detections = self._run, list[RaisedAlert | Window]()
+        assert run is not None
+        run.buffer.note_stored(block, len(block.samples), last_loud_row)
+        run.circumstances.note_worn(block, len(block.samples))
+        run.judge_stored(detections)
+        return detections
+
+    def flush(self) -> list[RaisedAlert | Window]:
         """The stream has stopped: judge its last samples and close what is open. Feeding may go on afterwards."""
         return self._run.flush() if self._run else []
 
@@ -100,7 +124,7 @@ class _Run:
         self.buffer = SampleBuffer(block.first_sample)
         self._origin = replace(origin, levels=_applied(levels))
         self._trigger = Trigger(levels, origin.range_g, self.buffer, block.period_s)
-        self._circumstances = Circumstances(self.buffer, sensors_centre)
+        self.circumstances = Circumstances(self.buffer, sensors_centre)
         self._open: _Open | None = None
         self._corrected = False
         self._first_sample = self._flushed_at = block.first_sample
@@ -120,25 +144,41 @@ class _Run:
             return False
         return self._is_whole_burst(window)
 
-    def feed(self, block: Block, motion: Motion, levels: Levels, detections: list[Alert | Window]) -> None:
-        buffer, trigger = self.buffer, self._trigger
-        if levels is not trigger.levels and self._open is None:
-            self._origin = replace(self._origin, levels=_applied(levels))
-            trigger.set_levels(levels)
-            buffer.last_loud = buffer.end - 1  # what was quiet by the old triggers need not be by the new
-        trigger.tune(block.period_s, keep_filter=self._open is not None)
+    @property
+    def loud(self) -> tuple[float, float]:
+        return self._trigger.loud
+
+    def continues(self, block: Block) -> bool:
+        return not block.restart and block.first_sample == self.buffer.end and block.boot_id == self.boot_id
+
+    def feed(self, block: Block, motion: Motion, levels: Levels, detections: list[RaisedAlert | Window]) -> None:
+        self.tune(block, levels)
         self._corrected = motion.angular_velocity_sd is not None
         count = len(motion.quality)
         for first in range(0, count, _SAMPLES_AT_ONCE):
             stop = min(count, first + _SAMPLES_AT_ONCE)
-            if not buffer.has_room(stop - first):
-                buffer.make_room(stop - first, self._oldest_needed())
-            buffer.append(block, motion, first, stop, trigger.loud)
-            self._circumstances.follow(block, stop - first)
-            self._judge(buffer.end - trigger.lookahead, detections)
+            self.make_room(stop - first)
+            self.buffer.append(block, motion, first, stop, self.loud)
+            self.circumstances.follow(block, stop - first)
+            self.judge_stored(detections)
 
-    def flush(self) -> list[Alert | Window]:
-        detections: list[Alert | Window] = []
+    def tune(self, block: Block, levels: Levels) -> None:
+        trigger = self._trigger
+        if levels is not trigger.levels and self._open is None:
+            self._origin = replace(self._origin, levels=_applied(levels))
+            trigger.set_levels(levels)
+            self.buffer.last_loud = self.buffer.end - 1  # what was quiet by the old triggers need not be by the new
+        trigger.tune(block.period_s, keep_filter=self._open is not None)
+
+    def make_room(self, count: int) -> None:
+        if not self.buffer.has_room(count):
+            self.buffer.make_room(count, self._oldest_needed())
+
+    def judge_stored(self, detections: list[RaisedAlert | Window]) -> None:
+        self._judge(self.buffer.end - self._trigger.lookahead, detections)
+
+    def flush(self) -> list[RaisedAlert | Window]:
+        detections: list[RaisedAlert | Window] = []
         cursor, end = self._trigger.cursor, self.buffer.end
         if end == self._flushed_at:
             return detections
@@ -157,7 +197,7 @@ class _Run:
         first = self._open.first if self._open else trigger.cursor - trigger.samples(BEFORE_S)
         return min(first - trigger.filter.reach, trigger.oldest_needed)
 
-    def _judge(self, stop: int, detections: list[Alert | Window]) -> None:
+    def _judge(self, stop: int, detections: list[RaisedAlert | Window]) -> None:
         trigger = self._trigger
         while trigger.cursor < stop:
             window = self._open
@@ -189,7 +229,7 @@ class _Run:
         sample = trigger.cursor - 1
         earliest = max(self._unclaimed, trigger.last_passed_before + 1, self.buffer.base)
         first = min(sample, max(sample - trigger.samples(BEFORE_S), earliest))
-        return _Open(first, sample, self._circumstances.reasons(first, sample))
+        return _Open(first, sample, self.circumstances.reasons(first, sample))
 
     def _closes_at(self, window: _Open) -> int:
         """The sample after the window's last, unless the signal passes a trigger again before then."""
@@ -229,12 +269,12 @@ class _Run:
             words.add(flags.SUSPECT)
         return words
 
-    def _alert(self, window: _Open) -> Alert:
+    def _alert(self, window: _Open) -> RaisedAlert:
         trigger, origin = self._trigger, self._origin
         sample = trigger.cursor - 1
         linear_g, angular_rad_s2 = trigger.peaks
         seen = min(trigger.cursor + trigger.lookahead, self.buffer.end, self._closes_at(window))
-        return Alert(
+        return RaisedAlert(
             id=origin.impact_id(self.boot_id, window.trigger),
             rig=origin.rig_id,
             athlete=origin.athlete,

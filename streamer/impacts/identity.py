@@ -18,6 +18,7 @@ import zlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields
 from enum import IntEnum
+from operator import attrgetter
 from typing import Self
 
 import msgpack
@@ -25,7 +26,8 @@ import msgpack
 from firmware_bridge.block import INDEX_MODULUS
 from schemas import flags
 from schemas.measured_impact import MeasuredImpact
-from schemas.messages import Alert, Impact
+from schemas.messages import Impact
+from schemas.raised_alert import RaisedAlert
 from streamer.impacts.detector import AFTER_S, BEFORE_S, SLACK_S
 from streamer.impacts.window import Window
 
@@ -87,8 +89,7 @@ class Hit:
         return self.completeness is Completeness.WHOLE
 
     def pack(self) -> bytes:
-        values = [getattr(self, field.name) for field in fields(self)[:-1]]
-        packed: bytes = msgpack.packb([_VERSION, *values], buf_size=256)
+        packed: bytes = msgpack.Packer(buf_size=256).pack((_VERSION, *_stored_values(self)))
         return packed
 
     @classmethod
@@ -100,6 +101,9 @@ class Hit:
                 hit.completeness = Completeness(hit.completeness)
                 return hit
         raise ValueError("not a hit of this version")
+
+
+_stored_values = attrgetter(*(field.name for field in fields(Hit)[:-1]))
 
 
 class Hits:
@@ -118,7 +122,7 @@ class Hits:
         self._marks = marks
         self._shelves: dict[tuple[int, int], list[Hit]] = {}
 
-    def take_alert(self, alert: Alert, period_s: float) -> Alert | None:
+    def take_alert(self, alert: RaisedAlert, period_s: float) -> RaisedAlert | None:
         """The alert under its lasting id, or None if this hit has been judged already."""
         _, boot, trigger = alert.id.rsplit("-", 2)
         starts_late = flags.TRUNCATED in alert.flags
@@ -126,8 +130,8 @@ class Hits:
         hit = self._identify(view, period_s)
         if hit.alerted or (hit.whole and hit.first <= distance(hit.trigger, alert.sample) <= hit.last):
             return None
-        hit.alerted = True
-        return alert if alert.id == hit.id else alert.model_copy(update={"id": hit.id})
+        hit.alerted, alert.id = True, hit.id
+        return alert
 
     def take_window(self, window: Window) -> Impact | None:
         """As `measure_window`, with the waveform as a model."""
@@ -162,6 +166,12 @@ class Hits:
             if at - margin <= hit.ends and at + count + margin > hit.begins:
                 yield hit
 
+    def pack(self, hit: Hit) -> bytes:
+        """For the store. A new hit's alert does not wait for its marks, so they may be taken here."""
+        if not hit.marks:
+            hit.marks = _pack_marks(self._marks_of(hit))
+        return hit.pack()
+
     def restore(self, hit: Hit) -> None:
         """Take up a hit that an earlier run stored."""
         if hit.id not in self.by_id:
@@ -188,12 +198,16 @@ class Hits:
 
     def _identify(self, view: Hit, period_s: float) -> Hit:
         """The hit of which this is a view, or the view itself, now remembered, if it is the first."""
-        marks = self._marks(view.device_boot_id, view.trigger + view.first, view.trigger + view.ends)
+        window_samples = round(AFTER_S / period_s)
+        near = [hit for hit in self._around(view.device_boot_id, view.trigger) if _overlap(view, hit, window_samples)]
+        if not near and view.id not in self.by_id:
+            self._add(view)
+            return view
+        marks = self._marks_of(view)
         matches = [
             hit
-            for hit in self._around(view.device_boot_id, view.trigger)
-            if _overlap(view, hit, round(AFTER_S / period_s))
-            and (hit.boot_id == view.boot_id or (hit.boot_id is None and not _contradict(marks, hit.marks)))
+            for hit in near
+            if hit.boot_id == view.boot_id or (hit.boot_id is None and not _contradict(marks, hit.marks))
         ]
         hit = min(matches, key=lambda each: _remoteness(view, each), default=view)
         if hit is view:
@@ -207,8 +221,11 @@ class Hits:
             hit.begins, hit.ends = min(hit.begins, at), max(hit.ends, at + view.ends)
         hit.boot_id = view.boot_id
         if marks and (hit is view or not hit.whole):
-            hit.marks = b"".join(_MARK.pack(*mark) for mark in marks[:: -(-len(marks) // _MOST_MARKS)])
+            hit.marks = _pack_marks(marks)
         return hit
+
+    def _marks_of(self, hit: Hit) -> Sequence[Mark]:
+        return self._marks(hit.device_boot_id, hit.trigger + hit.first, hit.trigger + hit.ends)
 
     def _adopt(self, hit: Hit, view: Hit) -> None:
         self._unshelve(hit)
@@ -247,6 +264,10 @@ def _overlap(view: Hit, hit: Hit, window_samples: int) -> bool:
 def _remoteness(view: Hit, hit: Hit) -> tuple[int, int]:
     at = distance(hit.trigger, view.trigger)
     return max(0, hit.begins - at, at - hit.ends), abs(at)
+
+
+def _pack_marks(marks: Sequence[Mark]) -> bytes:
+    return b"".join(_MARK.pack(*mark) for mark in marks[:: max(1, -(-len(marks) // _MOST_MARKS))])
 
 
 def _contradict(marks: Sequence[Mark], packed: bytes) -> bool:

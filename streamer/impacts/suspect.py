@@ -69,27 +69,30 @@ class Circumstances:
 
     def __init__(self, buffer: SampleBuffer, sensors_centre: Floats) -> None:
         self._buffer = buffer
-        self._centre = sensors_centre
-        self._fall = np.zeros(_FALLEN + 1)
+        self.centre = sensors_centre
+        self.fall = np.zeros(_FALLEN + 1)
         self._unworn = range(0)
 
     def follow(self, block: Block, count: int) -> None:
         """Take in the last `count` samples of the buffer, which came from `block`."""
         buffer = self._buffer
         stop = buffer.end - buffer.base
-        follow_fall(buffer.rows, stop - count, stop, self._centre, float(block.period_s), self._fall)
+        follow_fall(buffer.rows, stop - count, stop, self.centre, float(block.period_s), self.fall)
+        self.note_worn(block, count)
+
+    def note_worn(self, block: Block, count: int) -> None:
+        """The part of `follow` that `follow_fall` leaves."""
+        buffer = self._buffer
         if block.worn is False:
             first = buffer.end - count
             self._unworn = range(self._unworn.start if first - 1 in self._unworn else first, buffer.end)
 
     def reasons(self, first: int, trigger: int) -> tuple[str, ...]:
         """For a window from `first` on. Only what came before the trigger counts: a hit can knock a device out."""
-        fallen_s = self._buffer.between(first, trigger + 1)[:, FALLEN].max()
-        signs = {
-            flags.NOT_WORN: first in self._unworn and trigger in self._unworn,
-            flags.FREE_FALL: SHORTEST_FALL_S <= fallen_s <= LONGEST_FALL_S,
-        }
-        return tuple(reason for reason, seen in signs.items() if seen)
+        fallen_s = self._buffer.between(first, trigger + 1)[:, FALLEN]
+        unworn = first in self._unworn and trigger in self._unworn
+        fell = SHORTEST_FALL_S <= fallen_s.item(fallen_s.argmax()) <= LONGEST_FALL_S
+        return (flags.NOT_WORN,) * unworn + (flags.FREE_FALL,) * fell
 
 
 def waveform_reasons(signals: Floats, period_s: float) -> list[str]:

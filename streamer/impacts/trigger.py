@@ -103,7 +103,7 @@ class Trigger:
 
     def restart_peaks(self) -> None:
         """Count peaks from the sample just judged."""
-        self._limits[scan.PEAK] = self._buffer.between(self.cursor - 1, self.cursor)[0, SIZES : SIZES + 2]
+        self._limits[scan.PEAK] = self._buffer.rows[self.cursor - 1 - self._buffer.base, SIZES : SIZES + 2]
 
     def advance(self, stop: int, wanted: int) -> int:
         """Judge at least one sample, and stop after one that shows a bit of `wanted`, or at `stop` at the latest.

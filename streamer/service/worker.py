@@ -14,7 +14,8 @@ from schemas import flags, topics
 from schemas.endpoint import Endpoint
 from schemas.errors import InputError
 from schemas.measured_impact import MeasuredImpact
-from schemas.messages import Alert, RigStatus, WorkerStatus, pack_map
+from schemas.messages import RigStatus, WorkerStatus, pack_map
+from schemas.raised_alert import RaisedAlert
 from schemas.rig import Rig
 from schemas.site import Site, SiteRig
 from schemas.version import __version__
@@ -245,10 +246,10 @@ class Worker:
                 self.alerts.follow(rig)
             self.outbox.refetch()
 
-    def _publish(self, message: Alert | MeasuredImpact, arrival_s: float | None) -> None:
+    def _publish(self, message: RaisedAlert | MeasuredImpact, arrival_s: float | None) -> None:
         message.athlete, message.athlete_id = self.roster.wearer(message.rig, message.time)
         self.outbox.put(PackedMessage.of(message))
-        if isinstance(message, Alert):
+        if isinstance(message, RaisedAlert):
             self.alerts.add(message)
             if arrival_s is not None:
                 self.on_alert_sent(time.monotonic() - arrival_s)

@@ -18,6 +18,7 @@ import msgpack
 from schemas.errors import InputError
 from schemas.measured_impact import MeasuredImpact
 from schemas.messages import Ack, Alert, Impact, ImpactSummary, Review, pack_map
+from schemas.raised_alert import AnyAlert
 from streamer.report.reported_impact import ReportedImpact
 from streamer.store.figures import figures
 from streamer.store.migrations import MIGRATIONS, Step, migrate
@@ -40,8 +41,8 @@ class PackedMessage:
     revision: int = 0
 
     @classmethod
-    def of(cls, message: Alert | Impact | MeasuredImpact) -> "PackedMessage":
-        if isinstance(message, Alert):
+    def of(cls, message: AnyAlert | Impact | MeasuredImpact) -> "PackedMessage":
+        if isinstance(message, AnyAlert):
             return cls("alert", message.id, message.rig, message.time, message.pack(), b"", message.revision)
         if isinstance(message, MeasuredImpact):
             payload, summary = message.payloads()

@@ -7,7 +7,7 @@ import numpy as np
 
 from firmware_bridge.block import Block
 from schemas.levels import Levels
-from schemas.messages import Alert
+from schemas.raised_alert import RaisedAlert
 from schemas.units import G
 from streamer.impacts.detector import Detector
 from streamer.motion.result import Motion
@@ -82,7 +82,7 @@ def check(events):
     """Split events into alerts and impacts, and hold them to what is promised of every stream."""
     alerts, impacts, pending = [], [], None
     for event in events:
-        if isinstance(event, Alert):
+        if isinstance(event, RaisedAlert):
             assert pending is None
             alerts.append(pending := event)
             continue

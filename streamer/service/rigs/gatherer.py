@@ -1,7 +1,7 @@
 """Lets the quiet frames of a steady stream wait for each other, so that Python is paid once for several. No I/O.
 
-A frame that may hold a hit never waits, and takes those before it along. So gathering delays motion, and no alert.
-All that a frame costs until its run is taken is one compiled glance at its bytes.
+A frame that may hold a hit ends its run at once, and takes those before it along. So gathering delays motion, and no
+alert. All that a frame costs until its run is taken is one compiled glance at its bytes.
 """
 
 import numpy as np
@@ -32,12 +32,12 @@ _MOST_SAMPLES = MAX_SAMPLES // 2  # of a frame and of a span, so that a run is n
 # The entries of `state`: what the next frame has to show, how long it has been quiet, and the settings.
 _KIND, _BOOT, _INDEX, _CLOCK_S, _QUIET_S, _PERIOD_S, _GATHER_S, _PHASE = range(8)
 
-_REFUSED, _WAITS, _ENDS_RUN = range(3)
+_REFUSED, _FOLLOWS, _ENDS_RUN, _LOUD = -1, 1, 2, 4
 
 
 @kernel
 def _glance(payload: bytes, state: Floats, bounds: NDArray[np.int32]) -> int:
-    """Whether a message, which may be anything, is a quiet frame that follows straight on from the one before."""
+    """Of a message, which may be anything: `_REFUSED` unless it looks like a frame of a stream, and else its bits."""
     data, channels = np.frombuffer(payload, np.uint8), bounds.shape[1]
     if len(data) < _LONG_HEADER_BYTES + CHECKSUM_BYTES:
         return _REFUSED
@@ -49,7 +49,8 @@ def _glance(payload: bytes, state: Floats, bounds: NDArray[np.int32]) -> int:
 
     kind, clock_s, length_s = header["version"] + 256 * flags, header["clock_us"] / 1e6, samples * state[_PERIOD_S]
     follows = (state[_KIND], state[_BOOT], state[_INDEX]) == (kind, header["boot_id"], header["first_index"])
-    steady = follows and abs(clock_s - state[_CLOCK_S]) < JITTER_S / 10 and state[_QUIET_S] >= AFTER_LOUD_S
+    follows &= abs(clock_s - state[_CLOCK_S]) < JITTER_S / 10 and samples <= _MOST_SAMPLES
+    calm = state[_QUIET_S] >= AFTER_LOUD_S
     state[_KIND], state[_BOOT], state[_CLOCK_S] = kind, header["boot_id"], clock_s + length_s
     state[_INDEX] = (header["first_index"] + samples) % INDEX_MODULUS
 
@@ -59,10 +60,11 @@ def _glance(payload: bytes, state: Floats, bounds: NDArray[np.int32]) -> int:
             loud |= (counts[sample, channel] < bounds[0, channel]) | (counts[sample, channel] > bounds[1, channel])
     state[_QUIET_S] = 0.0 if loud else state[_QUIET_S] + length_s
     # Frames that want a receipt are kept and mended one by one.
-    if loud or not steady or flags & WANTS_RECEIPT or samples > _MOST_SAMPLES:
+    if not samples or flags & WANTS_RECEIPT:
         return _REFUSED
     span = min(max(np.rint(state[_GATHER_S] / state[_PERIOD_S]), 1.0), _MOST_SAMPLES)
-    return _WAITS if (header["first_index"] + state[_PHASE] * span) % span + samples < span else _ENDS_RUN
+    waits = follows and calm and not loud and (header["first_index"] + state[_PHASE] * span) % span + samples < span
+    return _FOLLOWS * follows | _ENDS_RUN * (not waits) | _LOUD * loud
 
 
 class Gatherer:
@@ -71,6 +73,8 @@ class Gatherer:
     def __init__(self, rig: Rig, phase: float) -> None:
         self.runs: list[Run] = []
         """Those that have ended."""
+        self.loud = False
+        """One of those may hold a hit."""
         self.open_run: Run = []
         self._rig = rig
         self._state = np.zeros(_PHASE + 1)
@@ -91,18 +95,24 @@ class Gatherer:
 
     def add(self, payload: bytes, arrival_s: float, confirm: Confirm | None) -> bool:
         """Returns False for a message that may not wait. The caller then takes what does, and that message."""
-        verdict, run = _glance(payload, self._state, self._bounds), self.open_run
-        if verdict == _REFUSED or len(self.runs) >= MAX_RUNS:
+        bits = _glance(payload, self._state, self._bounds)
+        if bits == _REFUSED or len(self.runs) >= MAX_RUNS:
             return False
-        run.append((payload, arrival_s, confirm))
-        if verdict == _ENDS_RUN or len(run) >= (MAX_UNCONFIRMED if confirm else MAX_RUN_FRAMES):
-            self.runs.append(run)
-            self.open_run = []
+        if not bits & _FOLLOWS:
+            self._end_run()
+        self.open_run.append((payload, arrival_s, confirm))
+        if bits & _ENDS_RUN or len(self.open_run) >= (MAX_UNCONFIRMED if confirm else MAX_RUN_FRAMES):
+            self._end_run()
+            self.loud |= bits >= _LOUD
         return True
 
     def take(self, *, open_too: bool) -> list[Run]:
-        runs, self.runs = self.runs, []
-        if open_too and self.open_run:
-            runs.append(self.open_run)
-            self.open_run = []
+        if open_too:
+            self._end_run()
+        runs, self.runs, self.loud = self.runs, [], False
         return runs
+
+    def _end_run(self) -> None:
+        if self.open_run:
+            self.runs.append(self.open_run)
+            self.open_run = []

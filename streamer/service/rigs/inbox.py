@@ -36,6 +36,7 @@ FRAME_COST = 16
 
 _LEAD_S = 0.06
 _FOLLOW_S = 0.2
+_WORTH_A_TURN = 12  # samples
 _HARD = 8  # times what counts as loud
 _SLACK_S = 0.0015  # from the largest raw reading to the filtered peak
 
@@ -86,11 +87,19 @@ def _peak(samples: Floats, zeros: Floats, limit: float) -> tuple[int, float]:
 
 
 def _halves(block: Block, count: int) -> tuple[Block, Block]:
-    first_sample, start_time = block.first_sample + count, block.start_time + count * block.period_s
-    return (
-        replace(block, samples=block.samples[:count]),
-        replace(block, samples=block.samples[count:], first_sample=first_sample, start_time=start_time),
+    """Of a block of the live lane with nothing unusual about it."""
+    samples, boot_id, first, time, period_s = (
+        block.samples,
+        block.boot_id,
+        block.first_sample,
+        block.start_time,
+        block.period_s,
     )
+    head = Block(samples[:count], boot_id, first, time, period_s)
+    tail = Block(samples[count:], boot_id, first + count, time + count * period_s, period_s)
+    head.temperature_c = tail.temperature_c = block.temperature_c
+    head.worn = tail.worn = block.worn
+    return head, tail
 
 
 def _continues(first: Block, samples: int, block: Block) -> bool:
@@ -149,7 +158,11 @@ class Inbox:
         peak, size = _peak(block.samples.reshape(count, -1), self._zeros, self.loud)
         # An alert is known soon after a hit's peak. The rest of the block can wait for the other rigs' alerts.
         enough = peak + math.ceil(self._past_peak_s / block.period_s)
-        if size > _HARD * self.loud and enough < 0.8 * count and not (block.restart or block.backfill or block.flags):
+        if (
+            size > _HARD * self.loud
+            and enough < count - _WORTH_A_TURN
+            and not (block.restart or block.backfill or block.flags)
+        ):
             hit, rest = _halves(block, enough)
             self._arrivals += Arrival(hit, arrival_s, True), Arrival(rest, arrival_s, False, irreplaceable)
         else:

@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 from firmware_bridge.block import Block, Lane
 from firmware_bridge.raw import RawRecorder
@@ -17,16 +18,17 @@ from firmware_bridge.wire.frames import MAX_FRAME_BYTES, Frame, FrameError, deco
 from schemas import flags
 from schemas.levels import Levels
 from schemas.measured_impact import MeasuredImpact
-from schemas.messages import Alert
+from schemas.raised_alert import RaisedAlert
 from schemas.rig import Rig
 from schemas.site import Site, SiteRig
+from streamer.batch import Batch
 from streamer.impacts.identity import Hit, Hits
 from streamer.impacts.window import Window
 from streamer.motion.result import WARMING_UP, Motion
 from streamer.pipeline import Detection, Pipeline
 from streamer.plausibility.watch import PlausibilityWatch
 from streamer.service.rigs.gatherer import Gatherer, Run
-from streamer.service.rigs.inbox import MAX_BLOCKS, MAX_SAMPLES, Inbox
+from streamer.service.rigs.inbox import MAX_BLOCKS, MAX_SAMPLES, Arrival, Inbox
 from streamer.service.rigs.journal import SAVE_AT_FRAMES, Commit, Confirm, Journal, Reply
 from streamer.service.rigs.motion_feed import MotionFeed, Offer
 from streamer.service.rigs.problems import Problems
@@ -50,7 +52,7 @@ _POLL_S = 0.005
 _TICK_S, _IDLE_TICK_S = 0.2, 1.0
 _PROBLEMS_EVERY_S = 0.5
 
-Publish = Callable[[Alert | MeasuredImpact, float | None], object]
+Publish = Callable[[RaisedAlert | MeasuredImpact, float | None], object]
 """Takes a message and, where a frame caused it, that frame's arrival on the monotonic clock. It queues the message for
 the store, or returns False."""
 
@@ -132,6 +134,11 @@ class RigRunner:
         return bool(self._changed_hits) or (self.journal.pending and self.inbox.samples < BACKLOG_SAMPLES)
 
     @property
+    def urgent(self) -> bool:
+        """What waits may hold a hit. A rig that sends too much gets no priority."""
+        return self.inbox.urgent or (self.gatherer.loud and not self.inbox.allowance.exceeded)
+
+    @property
     def sends_bursts(self) -> bool:
         return self.timeline.bursts and not self.presence.streams
 
@@ -175,17 +182,21 @@ class RigRunner:
         except FrameError as error:
             self._refuse(str(error))
 
-    def process_one(self) -> None:
-        """Estimate the motion of the next block, and publish its alerts."""
+    def begin_block(self, batch: Batch) -> Callable[[], None] | None:
+        """Add the next block to a batch. Once that has run, the result publishes the block's alerts."""
         if self.gatherer.runs:
             self.take_gathered(open_too=False)
-        now = time.monotonic()
-        if (arrival := self.inbox.take(now)) is None:
-            return
+        if (arrival := self.inbox.take(now := time.monotonic())) is None:
+            return None
+        block = arrival.block
+        finish = self._pipeline.feed_with(batch, block, self._levels_at(self.entry.id, block.start_time))
+        return partial(self._finish_block, finish, arrival, now)
+
+    def _finish_block(self, finish: Callable[[], list[Detection]], arrival: Arrival, now: float) -> None:
         block = arrival.block
         self._period_s, self._replaying = block.period_s, arrival.arrival_s == self._restored_s
-        detections = self._pipeline.feed(block, self._levels_at(self.entry.id, block.start_time))
-        self._dispatch(detections, arrival.arrival_s)
+        if detections := finish():
+            self._dispatch(detections, arrival.arrival_s)
         self._fed_until_s[block.lane] = now + len(block.samples) * block.period_s
         if self._replaying:
             return
@@ -253,12 +264,16 @@ class RigRunner:
 
     def take_changes(self, now_s: float, with_spans: bool, last: bool = False) -> tuple[RigState, Commit]:
         """What to write to the store, and what may be promised once that is committed."""
+        for hit in self._changed_hits:
+            if not hit.whole:
+                self.journal.hold(hit)
+        hits = {hit.id: self.hits.pack(hit) for hit in self._changed_hits}
         self._settle(now_s)
         commit, epoch_s = self.journal.take_commit(math.inf if last else now_s), self.timeline.epoch_s
         state = RigState(
             self.entry.id,
             frames=[(frame, arrival_s + epoch_s) for frame, arrival_s in commit.save],
-            hits={hit.id: hit.pack() for hit in self._changed_hits},
+            hits=hits,
             obsolete_frames=commit.delete,
         )
         self._changed_hits = {}
@@ -430,7 +445,7 @@ class RigRunner:
 
     def _dispatch(self, detections: Iterable[Detection], arrival_s: float | None = None) -> None:
         for detection in detections:
-            if not isinstance(detection, Alert):
+            if not isinstance(detection, RaisedAlert):
                 self.windows.append(detection)
                 self._wake(self)
                 if len(self.windows) > MAX_WINDOWS:
@@ -438,13 +453,11 @@ class RigRunner:
             elif alert := self.hits.take_alert(detection, self._period_s):
                 self._announce(alert, arrival_s)
 
-    def _announce(self, message: Alert | MeasuredImpact, arrival_s: float | None) -> None:
+    def _announce(self, message: RaisedAlert | MeasuredImpact, arrival_s: float | None) -> None:
         hit = self.hits.by_id[message.id]
         self.on_naming(hit)
         if self._publish(message, arrival_s) is False and isinstance(message, MeasuredImpact):
             self.hits.unmeasure(hit)
         self._changed_hits[hit] = None
-        if not hit.whole:
-            self.journal.hold(hit)
         self.on_changes()
         self.on_pressing()

@@ -5,7 +5,10 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
+from typing import TypeVar
 
+from streamer.batch import Batch
 from streamer.service.rigs.rig_runner import RigRunner
 
 SLICE_S = 0.001
@@ -21,17 +24,26 @@ LOUD_BURST_S = 0.15
 JUDGE_EVERY_S = 0.1
 """While the worker is `crowded`, diagnosis takes a turn this often."""
 
-_HURRIED_TURNS = 3  # the quiet samples before a hit, which may not all join, and the hit
+BATCH_SAMPLES = 2048
+BATCH_RIGS, LOUD_BATCH_RIGS = 16, 8
+"""A batch takes all the rigs that are due, within these limits. Its first alert waits for all of them."""
+
+AFTER_LOUD_S = 0.002
+"""A burst lasts this long beyond its last loud block, since the frames of a struck squad come a little apart."""
+
+T = TypeVar("T")
+
 _LOOK_AGAIN_S = 0.002
 
 
-def guarded(runner: RigRunner, work: Callable[[], None]) -> None:
+def guarded(runner: RigRunner, work: Callable[[], T]) -> T | None:
     """Do one rig's work so that a fault in it harms no other."""
     try:
-        work()
+        return work()
     except Exception as error:
         with suppress(Exception):
             runner.recover(error)
+    return None
 
 
 class Scheduler:
@@ -48,7 +60,7 @@ class Scheduler:
         self._motion: dict[RigRunner, None] = {}
         self._judging: dict[RigRunner, None] = {}
         self._measured_s = 0.0
-        self._burst_began_s = -math.inf
+        self._burst_began_s = self._loud_until_s = -math.inf
         self._scheduled = False
 
     async def stand_back(self) -> None:
@@ -65,7 +77,8 @@ class Scheduler:
 
     def _still_in_burst(self, began_s: float) -> bool:
         longest_s = LOUD_BURST_S if self._loud else BURST_S
-        return began_s == self._burst_began_s and time.monotonic() - began_s < longest_s
+        now_s = time.monotonic()
+        return (began_s == self._burst_began_s or now_s < self._loud_until_s) and now_s - began_s < longest_s
 
     def wake(self, runner: RigRunner) -> None:
         if runner.inbox.samples or runner.gatherer.runs:
@@ -77,14 +90,6 @@ class Scheduler:
         if runner.plausibility.busy:
             self._judging[runner] = None
         self._schedule()
-
-    def hurry(self, runner: RigRunner) -> None:
-        """Give a rig that may just have been hit a turn now, before the other rigs' sockets are read."""
-        for _ in range(_HURRIED_TURNS):
-            if runner not in self._loud:
-                return
-            del self._loud[runner]
-            self._do(runner, runner.process_one)
 
     def tick(self, now_s: float) -> None:
         if self.crowded and self._judging and now_s - self._judged_s >= JUDGE_EVERY_S and not self._loud:
@@ -100,7 +105,7 @@ class Scheduler:
     def _queue(self, runner: RigRunner) -> None:
         if self._burst_began_s == -math.inf:
             self._burst_began_s = time.monotonic()
-        if runner.inbox.urgent:
+        if runner.urgent:
             self._quiet.pop(runner, None)
             self._loud[runner] = None
         elif runner not in self._loud:
@@ -115,10 +120,10 @@ class Scheduler:
     def _run(self) -> None:
         now = began = time.monotonic()
         # Every rig that may have been hit gets a turn first, since whatever has arrived since would queue behind them.
-        turns = len(self._loud)
+        turns = len(self._loud) / LOUD_BATCH_RIGS
         while self._step(now):
             now, turns = time.monotonic(), turns - 1
-            if turns <= 0 and now - began > SLICE_S:
+            if turns <= 0 and (now - began > SLICE_S or now < self._loud_until_s):
                 break
         self._scheduled = False
         self._schedule()
@@ -132,8 +137,8 @@ class Scheduler:
             runner = _next(self._windows)
             work = runner.measure_one
         elif samples:
-            runner = _next(samples)
-            work = runner.process_one
+            self._run_batch(samples)
+            return True
         elif self._motion:
             runner = _next(self._motion)
             work = runner.motion.send_one
@@ -145,11 +150,30 @@ class Scheduler:
         self._do(runner, work)
         return True
 
+    def _run_batch(self, turns: dict[RigRunner, None]) -> None:
+        loud = turns is self._loud
+        batch, runners = Batch(), list[tuple[RigRunner, Callable[[], None] | None]]()
+        while turns and batch.samples < BATCH_SAMPLES and len(runners) < (LOUD_BATCH_RIGS if loud else BATCH_RIGS):
+            runner = next(iter(turns))
+            runners.append((runner, guarded(runner, partial(runner.begin_block, batch))))
+            # Only now, because taking its frames wakes it. A rig can be in a batch only once.
+            self._loud.pop(runner, None)
+            self._quiet.pop(runner, None)
+        batch.run()
+        for runner, finish in runners:
+            self._do(runner, finish or _nothing)
+        if loud:
+            self._loud_until_s = time.monotonic() + AFTER_LOUD_S
+
     def _do(self, runner: RigRunner, work: Callable[[], None]) -> None:
         guarded(runner, work)
         self.wake(runner)
         if not self._loud and not self._quiet:
             self._burst_began_s = -math.inf
+
+
+def _nothing() -> None:
+    pass
 
 
 def _next(turns: dict[RigRunner, None]) -> RigRunner:

@@ -17,7 +17,7 @@ from firmware_bridge.wire.frames import Frame
 from firmware_bridge.wire.receipts import Receipt, encode_receipt
 from schemas.endpoint import Endpoint
 from schemas.measured_impact import MeasuredImpact
-from schemas.messages import Alert
+from schemas.raised_alert import RaisedAlert
 from schemas.rig import Rig
 from schemas.site import Site, SiteRig
 from streamer.service.rigs.journal import Confirm
@@ -73,7 +73,7 @@ class Squad:
         store: Store,
         levels_at: LevelsAt | None = None,
     ) -> None:
-        def publish_and_store(message: Alert | MeasuredImpact, arrival_s: float | None) -> bool:
+        def publish_and_store(message: RaisedAlert | MeasuredImpact, arrival_s: float | None) -> bool:
             refused = store.refused
             publish(message, arrival_s)
             return store.refused == refused
@@ -235,7 +235,6 @@ class Squad:
         def take_payload(payload: bytes, confirm: Confirm | None) -> None:
             if self._links.get(entry.id) is links and not runner.gather(payload, confirm):
                 guarded(runner, partial(runner.take_payload, payload, confirm, reply_on_mqtt))
-                self._scheduler.hurry(runner)
 
         def take_frame(frame: Frame, arrival_s: float) -> None:
             if source and self.runners.get(entry.id) is runner:

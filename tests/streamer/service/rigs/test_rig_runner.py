@@ -8,7 +8,8 @@ import pytest
 
 from firmware_bridge.wire.frames import Frame
 from schemas.measured_impact import MeasuredImpact
-from schemas.messages import Alert, MotionSample
+from schemas.messages import MotionSample
+from schemas.raised_alert import RaisedAlert
 from schemas.site import Site
 from streamer.service.rigs.motion_feed import MAX_BLOCKS, MAX_SAMPLES
 from streamer.service.rigs.rig_runner import RigRunner
@@ -59,7 +60,7 @@ async def test_alerts_overtake_motion_and_motion_is_dropped_first():
     bench.athlete(bench.a).stand(2)
     bench.athlete(bench.b).take_hit()
     bench.drain()
-    assert [type(each) for each in bench.sent[:3]] == [Alert, MeasuredImpact, MotionSample]
+    assert [type(each) for each in bench.sent[:3]] == [RaisedAlert, MeasuredImpact, MotionSample]
     assert (bench.a.motion.dropped, bench.a.inbox.shed_samples) == (50 - MAX_SAMPLES // 64, 0)
 
 
@@ -108,7 +109,7 @@ async def test_a_fault_in_one_rigs_work_is_reported_and_harms_no_other(monkeypat
         for runner in (bench.a, bench.b):
             bench.athlete(runner).take_hit()
         bench.drain()
-    assert sorted(each.rig for each in bench.of(Alert)) == ["a", "b"]
+    assert sorted(each.rig for each in bench.of(RaisedAlert)) == ["a", "b"]
     assert "ZeroDivisionError" in bench.a.problems.sentences(time.monotonic())[0]
 
 
@@ -118,11 +119,11 @@ async def test_an_impact_in_frames_that_come_long_after_their_turn_is_found():
     for frame in frames[:3] + frames[12:]:
         bench.a.take_frame(frame, time.monotonic())
     bench.drain()
-    assert not bench.of(Alert)
+    assert not bench.of(RaisedAlert)
     for frame in frames[3:12]:
         bench.a.take_frame(frame, time.monotonic())
     bench.drain()
-    (alert,), (impact,) = bench.of(Alert), bench.of(MeasuredImpact)
+    (alert,), (impact,) = bench.of(RaisedAlert), bench.of(MeasuredImpact)
     assert (impact.id, impact.peak_linear_g) == (alert.id, pytest.approx(100, rel=0.05))
 
 
