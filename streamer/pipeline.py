@@ -3,20 +3,16 @@
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from functools import partial
-from operator import is_
 
 from firmware_bridge.block import Block, Lane
 from schemas.levels import Levels
 from schemas.raised_alert import RaisedAlert
 from schemas.rig import Rig
-from streamer.batch import UNUSUAL, Batch, Slot
 from streamer.impacts.buffer import GLITCH
 from streamer.impacts.detector import Detector
 from streamer.impacts.glitches import GlitchFilter, Mended
 from streamer.impacts.window import Window
-from streamer.motion.estimator import Estimator, fused_filter
-from streamer.motion.fused import FusedFilter
-from streamer.motion.fused.kernel import FINISHED
+from streamer.motion.estimator import Estimator
 from streamer.motion.result import Motion
 
 Detection = RaisedAlert | Window
@@ -30,7 +26,6 @@ class _Stage:
         self.glitch_filter = GlitchFilter(estimator.rig)
         self.estimator = estimator
         self.detector = detector
-        self.slot: Slot | None = None
         self._started = False
 
     def run(self, mended: list[Mended], on_motion: MotionSink) -> list[Detection]:
@@ -45,31 +40,6 @@ class _Stage:
                 motion.quality[replaced] |= GLITCH
             detections += self.detector.feed(block, motion)
             on_motion(block, motion)
-        return detections
-
-    def join(self, batch: Batch, block: Block) -> Callable[[MotionSink], list[Detection]] | None:
-        """Add a usual block to a batch, and return what finishes it once that has run."""
-        fused, glitch_arrays = fused_filter(self.estimator), self.glitch_filter.arrays_for(block)
-        if not (fused and glitch_arrays and (prepared := self.detector.prepare(block))):
-            return None
-        detector_arrays, row, loud = prepared
-        state = (*glitch_arrays, fused.prepare(block.temperature_c), *detector_arrays)
-        if self.slot is None or not all(map(is_, state, self.slot.state)):
-            self.slot = Slot(state)
-        return partial(self._finish, batch, batch.add(self.slot, block, row, loud), block, fused)
-
-    def _finish(
-        self, batch: Batch, job: int, block: Block, fused: FusedFilter, on_motion: MotionSink
-    ) -> list[Detection]:
-        while (outcome := batch.outcome(job)) != FINISHED:
-            if outcome == UNUSUAL:
-                return self.run(self.glitch_filter.feed(block), on_motion)
-            fused.review()
-            batch.resume(job)
-        motion, last_loud_row = batch.result(job)
-        self.glitch_filter.passed(block)
-        detections = self.detector.take_stored(block, last_loud_row)
-        on_motion(block, motion)
         return detections
 
     def flush(self, on_motion: MotionSink) -> list[Detection]:
@@ -124,14 +94,6 @@ class Pipeline:
             stage.detector.levels = levels
         return stage.run(stage.glitch_filter.feed(block), self.on_motion)
 
-    def feed_with(self, batch: Batch, block: Block, levels: Levels) -> Callable[[], list[Detection]]:
-        """`feed` in two halves, around `batch.run()`. Nothing else may be fed or flushed between them."""
-        stage = self._stage(block)
-        stage.detector.levels = levels
-        if finish := stage.join(batch, block):
-            return partial(finish, self.on_motion)
-        return partial(self.feed, block)
-
     def flush(self) -> list[Detection]:
         """Close what is open, because the stream has stopped."""
         return self.flush_live() + self.flush_backfill()
@@ -148,7 +110,6 @@ class Pipeline:
         """Take less memory until the next block. No result changes."""
         for stage in self._stages():
             stage.estimator.shelve()
-            stage.slot = None
 
     def _stages(self) -> list[_Stage]:
         return [self._live, self._backfill] if self._backfill else [self._live]

@@ -28,10 +28,11 @@ GLITCH = 128
 
 _COLUMNS = 13
 _ABSURD = 1e12
+_SPARE_ROWS = 256  # more would save little copying, and a squad's rows would crowd the processor's cache
 
 
 @kernel
-def store(
+def _store(
     rows: Floats,
     qualities: NDArray[np.uint8],
     first_row: int,
@@ -87,10 +88,10 @@ class SampleBuffer:
         return self.end + count - self.base <= len(self.quality)
 
     def make_room(self, count: int, keep_from: int) -> None:
-        """Forget the samples before `keep_from`, and size the arrays for the rest and several times `count`."""
+        """Forget the samples before `keep_from`, and size the arrays for the rest, `count` and some more."""
         keep_from = max(keep_from, self.base)
         rows, quality = self.between(keep_from, self.end), self.quality[keep_from - self.base : self.end - self.base]
-        wanted = 2 * len(rows) + 4 * count
+        wanted = 2 * len(rows) + count + min(3 * count, _SPARE_ROWS)
         if not wanted // 2 <= len(self.quality) - count <= 2 * wanted:
             self.rows, self.quality = np.empty((wanted, _COLUMNS)), np.empty(wanted, np.uint8)
         self.rows[: len(rows)], self.quality[: len(rows)] = rows, quality
@@ -101,14 +102,10 @@ class SampleBuffer:
         """Add the block's samples from `first` up to `stop`. There must be room."""
         signals = motion.acceleration, motion.angular_acceleration, motion.angular_velocity, motion.quality
         timing = float(block.start_time), float(block.period_s)
-        row = store(self.rows, self.quality, self.end - self.base, *signals, first, stop, *timing, *loud)
-        self.note_stored(block, stop - first, row)
-
-    def note_stored(self, block: Block, count: int, last_loud_row: int) -> None:
-        """`store` has added this many of the block's samples."""
-        if last_loud_row >= 0:
-            self.last_loud = self.base + last_loud_row
-        start, self.end = self.end, self.end + count
+        row = _store(self.rows, self.quality, self.end - self.base, *signals, first, stop, *timing, *loud)
+        if row >= 0:
+            self.last_loud = self.base + row
+        start, self.end = self.end, self.end + stop - first
         if block.flags:
             # The gap that a restart reports lies before the block, as it does before every burst.
             words = block.flags - {flags.GAP} if block.restart else block.flags

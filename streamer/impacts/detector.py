@@ -1,9 +1,6 @@
 """Opens a window at each trigger, raises its alert at once, and hands the window over when it closes."""
 
 from dataclasses import dataclass, replace
-from typing import Any
-
-from numpy.typing import NDArray
 
 from firmware_bridge.block import INDEX_MODULUS, Block
 from schemas import flags
@@ -46,7 +43,7 @@ _BOTH = PASSED_LINEAR | PASSED_ANGULAR
 class Detector:
     """One rig's alerts and windows. Neither depends on how the stream is cut into blocks.
 
-    A window with `alert` set always follows exactly one `Alert` of the same id.
+    A window with `alert` set always follows exactly one alert of the same id.
     """
 
     def __init__(self, rig_id: str, athlete: str, rig: Rig, method: str, levels: Levels) -> None:
@@ -69,30 +66,10 @@ class Detector:
     def feed(self, block: Block, motion: Motion) -> list[RaisedAlert | Window]:
         """The alerts that this block raises and the windows that it closes, in order."""
         run, detections = self._run, []
-        if run is None or not run.continues(block):
+        if run is None or block.restart or block.first_sample != run.buffer.end or block.boot_id != run.boot_id:
             detections = self.flush()
             run = self._run = _Run(self._origin, self.levels, self._sensors_centre, block)
         run.feed(block, motion, self.levels, detections)
-        return detections
-
-    def prepare(self, block: Block) -> tuple[tuple[NDArray[Any], ...], int, tuple[float, float]] | None:
-        """For a caller that stores a block itself: the arrays, the first row, and what is loud. None if it may not."""
-        run, count = self._run, len(block.samples)
-        if run is None or not run.continues(block) or count > _SAMPLES_AT_ONCE:
-            return None
-        run.tune(block, self.levels)
-        run.make_room(count)
-        buffer, circumstances = run.buffer, run.circumstances
-        arrays = buffer.rows, buffer.quality, circumstances.fall, circumstances.centre
-        return arrays, buffer.end - buffer.base, run.loud
-
-    def take_stored(self, block: Block, last_loud_row: int) -> list[RaisedAlert | Window]:
-        """As `feed`, once the block that was prepared has passed `store` and `follow_fall`."""
-        run, detections = self._run, list[RaisedAlert | Window]()
-        assert run is not None
-        run.buffer.note_stored(block, len(block.samples), last_loud_row)
-        run.circumstances.note_worn(block, len(block.samples))
-        run.judge_stored(detections)
         return detections
 
     def flush(self) -> list[RaisedAlert | Window]:
@@ -124,7 +101,7 @@ class _Run:
         self.buffer = SampleBuffer(block.first_sample)
         self._origin = replace(origin, levels=_applied(levels))
         self._trigger = Trigger(levels, origin.range_g, self.buffer, block.period_s)
-        self.circumstances = Circumstances(self.buffer, sensors_centre)
+        self._circumstances = Circumstances(self.buffer, sensors_centre)
         self._open: _Open | None = None
         self._corrected = False
         self._first_sample = self._flushed_at = block.first_sample
@@ -144,38 +121,22 @@ class _Run:
             return False
         return self._is_whole_burst(window)
 
-    @property
-    def loud(self) -> tuple[float, float]:
-        return self._trigger.loud
-
-    def continues(self, block: Block) -> bool:
-        return not block.restart and block.first_sample == self.buffer.end and block.boot_id == self.boot_id
-
     def feed(self, block: Block, motion: Motion, levels: Levels, detections: list[RaisedAlert | Window]) -> None:
-        self.tune(block, levels)
+        buffer, trigger = self.buffer, self._trigger
+        if levels is not trigger.levels and self._open is None:
+            self._origin = replace(self._origin, levels=_applied(levels))
+            trigger.set_levels(levels)
+            buffer.last_loud = buffer.end - 1  # what was quiet by the old triggers need not be by the new
+        trigger.tune(block.period_s, keep_filter=self._open is not None)
         self._corrected = motion.angular_velocity_sd is not None
         count = len(motion.quality)
         for first in range(0, count, _SAMPLES_AT_ONCE):
             stop = min(count, first + _SAMPLES_AT_ONCE)
-            self.make_room(stop - first)
-            self.buffer.append(block, motion, first, stop, self.loud)
-            self.circumstances.follow(block, stop - first)
-            self.judge_stored(detections)
-
-    def tune(self, block: Block, levels: Levels) -> None:
-        trigger = self._trigger
-        if levels is not trigger.levels and self._open is None:
-            self._origin = replace(self._origin, levels=_applied(levels))
-            trigger.set_levels(levels)
-            self.buffer.last_loud = self.buffer.end - 1  # what was quiet by the old triggers need not be by the new
-        trigger.tune(block.period_s, keep_filter=self._open is not None)
-
-    def make_room(self, count: int) -> None:
-        if not self.buffer.has_room(count):
-            self.buffer.make_room(count, self._oldest_needed())
-
-    def judge_stored(self, detections: list[RaisedAlert | Window]) -> None:
-        self._judge(self.buffer.end - self._trigger.lookahead, detections)
+            if not buffer.has_room(stop - first):
+                buffer.make_room(stop - first, self._oldest_needed())
+            buffer.append(block, motion, first, stop, trigger.loud)
+            self._circumstances.follow(block, stop - first)
+            self._judge(buffer.end - trigger.lookahead, detections)
 
     def flush(self) -> list[RaisedAlert | Window]:
         detections: list[RaisedAlert | Window] = []
@@ -229,7 +190,7 @@ class _Run:
         sample = trigger.cursor - 1
         earliest = max(self._unclaimed, trigger.last_passed_before + 1, self.buffer.base)
         first = min(sample, max(sample - trigger.samples(BEFORE_S), earliest))
-        return _Open(first, sample, self.circumstances.reasons(first, sample))
+        return _Open(first, sample, self._circumstances.reasons(first, sample))
 
     def _closes_at(self, window: _Open) -> int:
         """The sample after the window's last, unless the signal passes a trigger again before then."""

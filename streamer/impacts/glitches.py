@@ -29,7 +29,6 @@ SMALLEST_SD = 12.0
 
 _MARGIN = 2.0  # on what the layout allows, for sensors that are not read at one instant
 _NONE = -1
-_ABSURD = 1e90
 
 Mended = tuple[Block, NDArray[np.bool_] | None]
 """Samples fit for the estimator, and which of them had a reading replaced, if any had."""
@@ -88,32 +87,6 @@ def _next_rough(readings: Floats, first: int, last: int, smallest: Floats) -> in
     return last
 
 
-@helper
-def _remember(history: Floats, older: Floats, before: Floats) -> None:
-    for sensor in range(len(before)):
-        for axis in range(3):
-            history[0, sensor, axis] = older[sensor, axis]
-            history[1, sensor, axis] = before[sensor, axis]
-
-
-@helper
-def is_smooth(readings: Floats, history: Floats, present: Floats, smallest: Floats, leverage: Floats) -> bool:
-    """Whether all are numbers, and none passes the first test. If so, `history` moves on, as in `_mend`."""
-    older, before, n = history[0], history[1], 0
-    for value in readings.reshape(-1):
-        if not abs(value) < _ABSURD:
-            return False
-    while n < len(readings):
-        if n >= 2:
-            n = _next_rough(readings, n, len(readings) - 1, smallest)
-            older, before = readings[n - 2], readings[n - 1]
-        if _lone_sensor(readings[n], older, before, 2.0, present, smallest, leverage) != _NONE:
-            return False
-        older, before, n = before, readings[n], n + 1
-    _remember(history, older, before)
-    return True
-
-
 @kernel
 def _mend(
     readings: Floats,
@@ -151,7 +124,10 @@ def _mend(
                 glitches += replaced[n]
         older, before = (value if fresh and n == 0 else before), value
         n += 1
-    _remember(history, older, before)
+    for sensor in range(len(present)):
+        for axis in range(3):
+            history[0, sensor, axis] = older[sensor, axis]
+            history[1, sensor, axis] = before[sensor, axis]
     return n, glitches
 
 
@@ -189,18 +165,10 @@ class GlitchFilter:
     def holding(self) -> bool:
         return self._held is not None
 
-    def arrays_for(self, block: Block) -> tuple[Floats, ...] | None:
-        """For a caller that tries `is_smooth` on the block itself, and then calls `passed`. None if it may not."""
-        usual = not (block.restart or self._held or self._fresh) and self._next == (block.boot_id, block.first_sample)
-        return (self._history, *self._limits) if usual else None
-
-    def passed(self, block: Block) -> None:
-        self._next = block.boot_id, block.first_sample + len(block.samples)
-
     def feed(self, block: Block) -> list[Mended]:
         """A sample that was held, if one was, and then the block, less its last sample if that must wait."""
         follows = not block.restart and self._next == (block.boot_id, block.first_sample)
-        self.passed(block)
+        self._next = block.boot_id, block.first_sample + len(block.samples)
         mended = self._settle(block.samples[0] if follows else None) if self._held else []
         if not follows:
             self._history[:], self._fresh = self._zeros, True

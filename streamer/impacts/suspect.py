@@ -69,20 +69,15 @@ class Circumstances:
 
     def __init__(self, buffer: SampleBuffer, sensors_centre: Floats) -> None:
         self._buffer = buffer
-        self.centre = sensors_centre
-        self.fall = np.zeros(_FALLEN + 1)
+        self._centre = sensors_centre
+        self._fall = np.zeros(_FALLEN + 1)
         self._unworn = range(0)
 
     def follow(self, block: Block, count: int) -> None:
         """Take in the last `count` samples of the buffer, which came from `block`."""
         buffer = self._buffer
         stop = buffer.end - buffer.base
-        follow_fall(buffer.rows, stop - count, stop, self.centre, float(block.period_s), self.fall)
-        self.note_worn(block, count)
-
-    def note_worn(self, block: Block, count: int) -> None:
-        """The part of `follow` that `follow_fall` leaves."""
-        buffer = self._buffer
+        follow_fall(buffer.rows, stop - count, stop, self._centre, float(block.period_s), self._fall)
         if block.worn is False:
             first = buffer.end - count
             self._unworn = range(self._unworn.start if first - 1 in self._unworn else first, buffer.end)

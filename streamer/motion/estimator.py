@@ -88,11 +88,6 @@ class Estimator:
         return readings if readings.flags.writeable else readings.copy()
 
 
-def fused_filter(estimator: Estimator) -> FusedFilter | None:
-    """For the pipeline, which calls the kernel for many rigs at once. It is no part of the public interface."""
-    return estimator._filter if isinstance(estimator._filter, FusedFilter) else None
-
-
 def _vector(angular_velocity: Sequence[float]) -> Floats:
     try:
         vector = np.array(angular_velocity, np.float64)

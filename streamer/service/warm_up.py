@@ -1,7 +1,6 @@
 """Compiles every kernel before the first frame, so that no alert waits for the compiler."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +10,6 @@ from firmware_bridge.wire.frames import decode_frame, encode_frame
 from schemas.levels import Levels
 from schemas.rig import Rig
 from schemas.units import G
-from streamer.batch import Batch
 from streamer.impacts.window import Window
 from streamer.pipeline import Pipeline
 from streamer.plausibility import evidence
@@ -38,10 +36,7 @@ def warm_up(rig: Rig, method: str) -> None:
     blocks = timeline.push(decode_frame(payload), 0.0) + timeline.poll(math.inf)
     for block in blocks:
         inbox.put(block, 0.0)
-    detections = [each for block in blocks for each in pipeline.feed(block)]
-    finish = pipeline.feed_with(batch := Batch(), replace(blocks[-1], first_sample=len(force), restart=False), levels)
-    batch.run()
-    for detection in detections + finish() + pipeline.flush():
+    for detection in [each for block in blocks for each in pipeline.feed(block)] + pipeline.flush():
         PackedMessage.of(detection.measured() if isinstance(detection, Window) else detection)
 
 

@@ -10,13 +10,14 @@ which the level was passed to the alert's arrival at a subscriber.
 """
 
 import argparse
+import os
 import re
 import subprocess
 import sys
 import tempfile
 import time
 import urllib.request
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -137,6 +138,15 @@ def gateway_to(broker):
         yield gateway
 
 
+def confine(process_id):
+    """Keep all the threads of a process on one core, where the system can."""
+    if hasattr(os, "sched_setaffinity"):
+        core = max(os.sched_getaffinity(0))
+        for thread in psutil.Process(process_id).threads():
+            with suppress(ProcessLookupError):
+                os.sched_setaffinity(thread.id, {core})
+
+
 def dropped_motion(port):
     """The motion messages that the service has given up, by its own metrics."""
     with urllib.request.urlopen(f"http://127.0.0.1:{port}/metrics") as answer:
@@ -144,7 +154,7 @@ def dropped_motion(port):
     return sum(map(float, counts))
 
 
-def measure(kind, athletes, seconds, qos, apart=False):
+def measure(kind, athletes, seconds, qos, apart=False, one_core=False):
     rigs = [f"p{number}" for number in range(athletes)]
     loops = [one_loop(seed, 4 + 8 * seed if apart else HIT_FRAME) for seed in range(8)] + [one_loop(8, None)]
     count = min(athletes, STRUCK_APART if apart else STRUCK_AT_ONCE)
@@ -159,6 +169,8 @@ def measure(kind, athletes, seconds, qos, apart=False):
         Listener(broker.port, ["headstream/rig/+/alert"]) as medic,
         gateway_to(broker) as gateway,
     ):
+        if one_core:
+            confine(process_id)
         meter, published, seen = Meter(process_id), np.zeros((frames, athletes)), 0
         for number in range(frames):
             payloads = [
@@ -216,7 +228,7 @@ def against(checkout, athletes, seconds, qos):
 
 
 def large(athletes, seconds, qos):
-    service, links = (measure(kind, athletes, seconds, qos) for kind in ("service", "mqtt"))
+    service, links = (measure(kind, athletes, seconds, qos, one_core=True) for kind in ("service", "mqtt"))
     print(f"service  {service}\nmqtt     {links}")
     prompt = service.latencies_ms.max() <= LARGE_MOST_MS
     return service.whole and prompt and service.cpu <= 1 and max(service.memory_mb) <= LARGE_MOST_MB

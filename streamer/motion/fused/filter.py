@@ -1,7 +1,6 @@
 """`fused` as an incremental filter."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from schemas.rig import Rig
 from schemas.units import Floats
@@ -45,24 +44,16 @@ class FusedFilter:
 
     def update(self, readings: Floats, period_s: float, temperature_c: float | None) -> Motion:
         """Advance by `readings`: (n, sensors, 3), C-contiguous float64, m/s² in each sensor's own axes."""
-        record, n = self.prepare(temperature_c), len(readings)
+        self._unshelve()
+        memory, n = self._memory, len(readings)
         orientation, vectors, tilt_sd, quality = np.empty((n, 4)), np.empty((4, n, 3)), np.empty(n), np.empty(n, "B")
-        flat, done = readings.reshape(n, self._memory.channels), 0
+        flat, done = readings.reshape(n, memory.channels), 0
+        self._reviewer.note_temperature(temperature_c)
         while True:
-            done = advance(record, flat, done, float(period_s), orientation, vectors, tilt_sd, quality)
+            done = advance(memory.record, flat, done, float(period_s), orientation, vectors, tilt_sd, quality)
             if done == FINISHED:
                 return Motion(orientation, vectors[2], vectors[1], vectors[0], quality, vectors[3], tilt_sd)
-            self.review()
-
-    def prepare(self, temperature_c: float | None) -> NDArray[np.void]:
-        """The record with which to call `advance` for the next block."""
-        self._unshelve()
-        self._reviewer.note_temperature(temperature_c)
-        return self._memory.record
-
-    def review(self) -> None:
-        """Whenever `advance` stops for it."""
-        self._reviewer.review()
+            self._reviewer.review()
 
     def _unshelve(self) -> None:
         if self._shelved_with is not None:

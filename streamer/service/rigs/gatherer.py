@@ -27,7 +27,7 @@ Run = list[tuple[bytes, float, Confirm | None]]
 """Payloads that could have been sent as one frame, each with its arrival and what confirms it."""
 
 _LONG_HEADER_BYTES = HEADER_RECORD.itemsize
-_MOST_SAMPLES = MAX_SAMPLES // 2  # of a frame and of a span, so that a run is never too long for a frame
+_LONGEST_SPAN = 640  # samples. With the frame that ends it, a run is never too long for a frame
 
 # The entries of `state`: what the next frame has to show, how long it has been quiet, and the settings.
 _KIND, _BOOT, _INDEX, _CLOCK_S, _QUIET_S, _PERIOD_S, _GATHER_S, _PHASE = range(8)
@@ -49,7 +49,7 @@ def _glance(payload: bytes, state: Floats, bounds: NDArray[np.int32]) -> int:
 
     kind, clock_s, length_s = header["version"] + 256 * flags, header["clock_us"] / 1e6, samples * state[_PERIOD_S]
     follows = (state[_KIND], state[_BOOT], state[_INDEX]) == (kind, header["boot_id"], header["first_index"])
-    follows &= abs(clock_s - state[_CLOCK_S]) < JITTER_S / 10 and samples <= _MOST_SAMPLES
+    follows &= abs(clock_s - state[_CLOCK_S]) < JITTER_S / 10 and samples <= MAX_SAMPLES - _LONGEST_SPAN
     calm = state[_QUIET_S] >= AFTER_LOUD_S
     state[_KIND], state[_BOOT], state[_CLOCK_S] = kind, header["boot_id"], clock_s + length_s
     state[_INDEX] = (header["first_index"] + samples) % INDEX_MODULUS
@@ -62,7 +62,7 @@ def _glance(payload: bytes, state: Floats, bounds: NDArray[np.int32]) -> int:
     # Frames that want a receipt are kept and mended one by one.
     if not samples or flags & WANTS_RECEIPT:
         return _REFUSED
-    span = min(max(np.rint(state[_GATHER_S] / state[_PERIOD_S]), 1.0), _MOST_SAMPLES)
+    span = min(max(np.rint(state[_GATHER_S] / state[_PERIOD_S]), 1.0), _LONGEST_SPAN)
     waits = follows and calm and not loud and (header["first_index"] + state[_PHASE] * span) % span + samples < span
     return _FOLLOWS * follows | _ENDS_RUN * (not waits) | _LOUD * loud
 

@@ -9,7 +9,6 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 
 from firmware_bridge.block import Block, Lane
 from firmware_bridge.raw import RawRecorder
@@ -21,14 +20,13 @@ from schemas.measured_impact import MeasuredImpact
 from schemas.raised_alert import RaisedAlert
 from schemas.rig import Rig
 from schemas.site import Site, SiteRig
-from streamer.batch import Batch
 from streamer.impacts.identity import Hit, Hits
 from streamer.impacts.window import Window
 from streamer.motion.result import WARMING_UP, Motion
 from streamer.pipeline import Detection, Pipeline
 from streamer.plausibility.watch import PlausibilityWatch
 from streamer.service.rigs.gatherer import Gatherer, Run
-from streamer.service.rigs.inbox import MAX_BLOCKS, MAX_SAMPLES, Arrival, Inbox
+from streamer.service.rigs.inbox import MAX_BLOCKS, MAX_SAMPLES, Inbox
 from streamer.service.rigs.journal import SAVE_AT_FRAMES, Commit, Confirm, Journal, Reply
 from streamer.service.rigs.motion_feed import MotionFeed, Offer
 from streamer.service.rigs.problems import Problems
@@ -160,7 +158,7 @@ class RigRunner:
             return False
         if self.gatherer.runs:
             self._wake(self)
-        elif self.next_tick_s > now + _TICK_S:
+        elif self.next_tick_s > now + _TICK_S + self.gather_s:
             self._tick_at(now + _TICK_S)
         return True
 
@@ -182,20 +180,15 @@ class RigRunner:
         except FrameError as error:
             self._refuse(str(error))
 
-    def begin_block(self, batch: Batch) -> Callable[[], None] | None:
-        """Add the next block to a batch. Once that has run, the result publishes the block's alerts."""
+    def process_one(self) -> None:
+        """Estimate the motion of the next block, and publish its alerts."""
         if self.gatherer.runs:
             self.take_gathered(open_too=False)
         if (arrival := self.inbox.take(now := time.monotonic())) is None:
-            return None
-        block = arrival.block
-        finish = self._pipeline.feed_with(batch, block, self._levels_at(self.entry.id, block.start_time))
-        return partial(self._finish_block, finish, arrival, now)
-
-    def _finish_block(self, finish: Callable[[], list[Detection]], arrival: Arrival, now: float) -> None:
+            return
         block = arrival.block
         self._period_s, self._replaying = block.period_s, arrival.arrival_s == self._restored_s
-        if detections := finish():
+        if detections := self._pipeline.feed(block, self._levels_at(self.entry.id, block.start_time)):
             self._dispatch(detections, arrival.arrival_s)
         self._fed_until_s[block.lane] = now + len(block.samples) * block.period_s
         if self._replaying:
@@ -220,7 +213,7 @@ class RigRunner:
         self.gatherer.set_pace(self._period_s, self.gather_s)
         waiting = bool(self.inbox or self.gatherer)
         idle = not (waiting or self.windows or self.journal.pending or min(self._fed_until_s.values()) < math.inf)
-        self._plan_tick(now_s, _IDLE_TICK_S if idle else _TICK_S)
+        self._plan_tick(now_s, _IDLE_TICK_S if idle else _TICK_S + self.gather_s * self.presence.streams)
         if idle:
             self._pipeline.shelve()
         for lane, flush in ((Lane.LIVE, self._pipeline.flush_live), (Lane.BACKFILL, self._pipeline.flush_backfill)):
@@ -432,7 +425,7 @@ class RigRunner:
                 self.gatherer.set_loud(self.inbox.loud)
             self.inbox.put(block, arrival_s, irreplaceable=block.backfill or self.sends_bursts)
         if blocks:
-            if self.next_tick_s > arrival_s + _TICK_S:
+            if self.next_tick_s > arrival_s + _TICK_S + self.gather_s * self.presence.streams:
                 self._tick_at(arrival_s + _TICK_S)
             self._wake(self)
         if self.timeline.holding and self._poll is None:

@@ -5,10 +5,7 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
-from typing import TypeVar
 
-from streamer.batch import Batch
 from streamer.service.rigs.rig_runner import RigRunner
 
 SLICE_S = 0.001
@@ -21,29 +18,22 @@ BURST_S = 0.05
 LOUD_BURST_S = 0.15
 """Statuses and the disk's threads stand back while samples are waiting, but for no longer than these."""
 
-JUDGE_EVERY_S = 0.1
+JUDGE_EVERY_S = 0.02
 """While the worker is `crowded`, diagnosis takes a turn this often."""
-
-BATCH_SAMPLES = 2048
-BATCH_RIGS, LOUD_BATCH_RIGS = 16, 8
-"""A batch takes all the rigs that are due, within these limits. Its first alert waits for all of them."""
 
 AFTER_LOUD_S = 0.002
 """A burst lasts this long beyond its last loud block, since the frames of a struck squad come a little apart."""
 
-T = TypeVar("T")
-
 _LOOK_AGAIN_S = 0.002
 
 
-def guarded(runner: RigRunner, work: Callable[[], T]) -> T | None:
+def guarded(runner: RigRunner, work: Callable[[], None]) -> None:
     """Do one rig's work so that a fault in it harms no other."""
     try:
-        return work()
+        work()
     except Exception as error:
         with suppress(Exception):
             runner.recover(error)
-    return None
 
 
 class Scheduler:
@@ -62,6 +52,7 @@ class Scheduler:
         self._measured_s = 0.0
         self._burst_began_s = self._loud_until_s = -math.inf
         self._scheduled = False
+        self._working: RigRunner | None = None
 
     async def stand_back(self) -> None:
         """Wait out the burst of frames that is under way, if one is. The next one is not waited for."""
@@ -81,6 +72,8 @@ class Scheduler:
         return (began_s == self._burst_began_s or now_s < self._loud_until_s) and now_s - began_s < longest_s
 
     def wake(self, runner: RigRunner) -> None:
+        if runner is self._working:
+            return  # it is looked at when its turn ends
         if runner.inbox.samples or runner.gatherer.runs:
             self._queue(runner)
         if runner.windows:
@@ -89,7 +82,8 @@ class Scheduler:
             self._motion[runner] = None
         if runner.plausibility.busy:
             self._judging[runner] = None
-        self._schedule()
+        if not self._scheduled:
+            self._schedule()
 
     def tick(self, now_s: float) -> None:
         if self.crowded and self._judging and now_s - self._judged_s >= JUDGE_EVERY_S and not self._loud:
@@ -120,7 +114,7 @@ class Scheduler:
     def _run(self) -> None:
         now = began = time.monotonic()
         # Every rig that may have been hit gets a turn first, since whatever has arrived since would queue behind them.
-        turns = len(self._loud) / LOUD_BATCH_RIGS
+        turns = len(self._loud)
         while self._step(now):
             now, turns = time.monotonic(), turns - 1
             if turns <= 0 and (now - began > SLICE_S or now < self._loud_until_s):
@@ -137,8 +131,10 @@ class Scheduler:
             runner = _next(self._windows)
             work = runner.measure_one
         elif samples:
-            self._run_batch(samples)
-            return True
+            runner = _next(samples)
+            work = runner.process_one
+            if samples is self._loud:
+                self._loud_until_s = now_s + AFTER_LOUD_S
         elif self._motion:
             runner = _next(self._motion)
             work = runner.motion.send_one
@@ -150,30 +146,13 @@ class Scheduler:
         self._do(runner, work)
         return True
 
-    def _run_batch(self, turns: dict[RigRunner, None]) -> None:
-        loud = turns is self._loud
-        batch, runners = Batch(), list[tuple[RigRunner, Callable[[], None] | None]]()
-        while turns and batch.samples < BATCH_SAMPLES and len(runners) < (LOUD_BATCH_RIGS if loud else BATCH_RIGS):
-            runner = next(iter(turns))
-            runners.append((runner, guarded(runner, partial(runner.begin_block, batch))))
-            # Only now, because taking its frames wakes it. A rig can be in a batch only once.
-            self._loud.pop(runner, None)
-            self._quiet.pop(runner, None)
-        batch.run()
-        for runner, finish in runners:
-            self._do(runner, finish or _nothing)
-        if loud:
-            self._loud_until_s = time.monotonic() + AFTER_LOUD_S
-
     def _do(self, runner: RigRunner, work: Callable[[], None]) -> None:
+        self._working = runner
         guarded(runner, work)
+        self._working = None
         self.wake(runner)
         if not self._loud and not self._quiet:
             self._burst_began_s = -math.inf
-
-
-def _nothing() -> None:
-    pass
 
 
 def _next(turns: dict[RigRunner, None]) -> RigRunner:

@@ -33,8 +33,8 @@ log = logging.getLogger(__name__)
 CROWD = 20
 """With more rigs than this streaming, the scheduler works for economy."""
 
-BLOCKS_PER_S = 1250
-LONGEST_GATHER_S = 0.16
+BLOCKS_PER_S = 1000
+LONGEST_GATHER_S = 0.2
 """In a crowd, quiet frames are gathered so that all rigs together give about this many blocks, but for no longer."""
 
 CLOCK_STEP_S = 0.05
