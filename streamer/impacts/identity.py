@@ -16,7 +16,7 @@ The first view gives the id. The alert goes out once, and the impact again whene
 import struct
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from enum import IntEnum
 from operator import attrgetter
 from typing import Self
@@ -34,6 +34,7 @@ from streamer.impacts.window import Window
 MAX_HITS = 1000
 """Remembered for each rig. A burst that comes again after this many later hits gets the detector's id."""
 
+_MOST_UNPACKED = 24
 _VERSION = 1
 _MOST_MARKS = 8
 _MARK = struct.Struct("<III")
@@ -43,6 +44,8 @@ _ROUNDING_S = 0.005
 
 Mark = tuple[int, int, int]
 """A frame's first index, its number of samples, and a checksum of its content."""
+
+_Shelf = tuple[int, int]
 
 Marks = Callable[[int, int, int], Sequence[Mark]]
 """Gives the marks of a boot's frames between two indices, in order."""
@@ -116,11 +119,15 @@ class Hits:
         self, device_boot_id: Callable[[int], int] = lambda boot_id: boot_id, marks: Marks = lambda *_: ()
     ) -> None:
         self.by_id: dict[str, Hit] = {}
+        """Those that are at hand, which are at least the ones around the latest view."""
         self.unfinished: set[Hit] = set()
         """Those that more frames could still improve."""
         self._device_boot_id = device_boot_id
         self._marks = marks
-        self._shelves: dict[tuple[int, int], list[Hit]] = {}
+        self._shelves: dict[_Shelf, list[Hit]] = {}
+        self._put_away: dict[_Shelf, tuple[int, bytes]] = {}
+        """Old shelves of whole hits, each as their number and all of them packed, which takes a fifth of the memory."""
+        self._hits_put_away = 0
 
     def take_alert(self, alert: RaisedAlert, period_s: float) -> RaisedAlert | None:
         """The alert under its lasting id, or None if this hit has been judged already."""
@@ -174,12 +181,12 @@ class Hits:
 
     def restore(self, hit: Hit) -> None:
         """Take up a hit that an earlier run stored."""
-        if hit.id not in self.by_id:
+        if not self._known(hit):
             self._add(hit)
 
     def restore_unsaved(self, hit: Hit) -> Hit:
         """Take up a hit that an earlier run may have published but did not store. Only its id and revision hold."""
-        if known := self.by_id.get(hit.id):
+        if known := self._known(hit):
             known.revision = max(known.revision, hit.revision)
             return known
         hit.alerted, hit.completeness = False, Completeness.UNMEASURED
@@ -200,7 +207,7 @@ class Hits:
         """The hit of which this is a view, or the view itself, now remembered, if it is the first."""
         window_samples = round(AFTER_S / period_s)
         near = [hit for hit in self._around(view.device_boot_id, view.trigger) if _overlap(view, hit, window_samples)]
-        if not near and view.id not in self.by_id:
+        if not near and view.id not in self.by_id and view.completeness is Completeness.UNMEASURED:
             self._add(view)
             return view
         marks = self._marks_of(view)
@@ -235,17 +242,46 @@ class Hits:
         hit.completeness, hit.peak_g = view.completeness, view.peak_g
         self._add(hit)
 
+    def _known(self, hit: Hit) -> Hit | None:
+        return next((each for each in self._around(hit.device_boot_id, hit.trigger) if each.id == hit.id), None)
+
     def _around(self, device_boot_id: int, index: int) -> Iterator[Hit]:
         for step in (-1, 0, 1):
-            yield from self._shelves.get((device_boot_id, ((index >> _SHELF_BITS) + step) % _SHELVES), ())
+            shelf = device_boot_id, ((index >> _SHELF_BITS) + step) % _SHELVES
+            if shelf in self._put_away:
+                self._take_out(shelf)
+            yield from self._shelves.get(shelf, ())
 
     def _add(self, hit: Hit) -> None:
+        if (shelf := (hit.device_boot_id, hit.trigger >> _SHELF_BITS)) in self._put_away:
+            self._take_out(shelf)
         self.by_id[hit.id] = hit
-        self._shelves.setdefault((hit.device_boot_id, hit.trigger >> _SHELF_BITS), []).append(hit)
+        self._shelves.setdefault(shelf, []).append(hit)
         if not hit.whole:
             self.unfinished.add(hit)
-        if len(self.by_id) > MAX_HITS:
-            self._unshelve(self.by_id.pop(next(iter(self.by_id))))
+        elif len(self.by_id) > _MOST_UNPACKED:
+            self._put_away_all_but(shelf)
+        while len(self.by_id) + self._hits_put_away > MAX_HITS:
+            if self._put_away:
+                self._hits_put_away -= self._put_away.pop(next(iter(self._put_away)))[0]
+            else:
+                self._unshelve(self.by_id.pop(next(iter(self.by_id))))
+
+    def _put_away_all_but(self, kept: _Shelf) -> None:
+        for shelf, hits in list(self._shelves.items()):
+            beside = shelf[0] == kept[0] and (shelf[1] - kept[1] + 1) % _SHELVES <= 2
+            if not beside and self.unfinished.isdisjoint(hits):
+                packed = msgpack.packb([(hit.pack(), hit.boot_id) for hit in self._shelves.pop(shelf)], buf_size=256)
+                self._put_away[shelf] = len(hits), packed
+                self._hits_put_away += len(hits)
+                for hit in hits:
+                    del self.by_id[hit.id]
+
+    def _take_out(self, shelf: _Shelf) -> None:
+        count, packed = self._put_away.pop(shelf)
+        self._hits_put_away -= count
+        self._shelves[shelf] = [replace(Hit.unpack(hit), boot_id=boot_id) for hit, boot_id in msgpack.unpackb(packed)]
+        self.by_id |= {hit.id: hit for hit in self._shelves[shelf]}
 
     def _unshelve(self, hit: Hit) -> None:
         self.unfinished.discard(hit)

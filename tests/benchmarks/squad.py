@@ -3,6 +3,7 @@
     python -m tests.benchmarks.squad                  the service beside two relays
     python -m tests.benchmarks.squad --against DIR    one athlete struck at a time, beside the checkout in DIR
     python -m tests.benchmarks.squad --large [N]      200 or N mouthguards, of which 50 are struck, beside a relay
+    python -m tests.benchmarks.squad --largest        the largest squad that one core holds
     python -m tests.benchmarks.squad --soak           ten minutes, watching memory
 
 Every device publishes at the same instant, which is the worst case. Latency runs from the publication of the frame in
@@ -230,8 +231,23 @@ def against(checkout, athletes, seconds, qos):
 def large(athletes, seconds, qos):
     service, links = (measure(kind, athletes, seconds, qos, one_core=True) for kind in ("service", "mqtt"))
     print(f"service  {service}\nmqtt     {links}")
-    prompt = service.latencies_ms.max() <= LARGE_MOST_MS
-    return service.whole and prompt and service.cpu <= 1 and max(service.memory_mb) <= LARGE_MOST_MB
+    return held(service) and max(service.memory_mb) <= LARGE_MOST_MB
+
+
+def held(result):
+    return result.whole and result.latencies_ms.max() <= LARGE_MOST_MS and result.cpu <= 1
+
+
+def largest(seconds, qos):
+    most = 0
+    for athletes in range(50, 501, 25):
+        result = measure("service", athletes, seconds, qos, one_core=True)
+        print(f"{athletes:4} athletes: {result}", flush=True)
+        if not held(result):
+            break
+        most = athletes if result.cpu < 0.95 else most
+    print(f"One core holds {most}: nothing lost or shed, alerts within {LARGE_MOST_MS} ms, and time to spare")
+    return most >= 50
 
 
 def soak(athletes, qos):
@@ -248,10 +264,13 @@ def main():
     parser.add_argument("--qos", type=int, choices=[0, 1], default=0, help="at which the devices publish")
     parser.add_argument("--against", type=Path, metavar="DIR")
     parser.add_argument("--large", type=int, nargs="?", const=200, metavar="N")
+    parser.add_argument("--largest", action="store_true")
     parser.add_argument("--soak", action="store_true")
     options = parser.parse_args()
     if options.soak:
         return soak(options.athletes, options.qos)
+    if options.largest:
+        return largest(options.seconds / 4, options.qos)
     if options.large:
         return large(options.large, options.seconds, options.qos)
     if options.against:

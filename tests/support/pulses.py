@@ -84,7 +84,8 @@ def check(events):
     for event in events:
         if isinstance(event, RaisedAlert):
             assert pending is None
-            alerts.append(pending := event)
+            alerts.append(pending := event.alert())
+            assert event.pack() == pending.pack()
             continue
         impact = event.measure()
         impacts.append(impact)

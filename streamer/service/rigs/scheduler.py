@@ -24,6 +24,7 @@ JUDGE_EVERY_S = 0.02
 AFTER_LOUD_S = 0.002
 """A burst lasts this long beyond its last loud block, since the frames of a struck squad come a little apart."""
 
+_HURRIED_TURNS = 3  # the quiet samples before a hit, which may not all join, and the hit
 _LOOK_AGAIN_S = 0.002
 
 
@@ -84,6 +85,15 @@ class Scheduler:
             self._judging[runner] = None
         if not self._scheduled:
             self._schedule()
+
+    def hurry(self, runner: RigRunner) -> None:
+        """Give a rig that may just have been hit a turn now, before the other rigs' sockets are read."""
+        for _ in range(_HURRIED_TURNS):
+            if runner not in self._loud:
+                return
+            del self._loud[runner]
+            self._loud_until_s = time.monotonic() + AFTER_LOUD_S
+            self._do(runner, runner.process_one)
 
     def tick(self, now_s: float) -> None:
         if self.crowded and self._judging and now_s - self._judged_s >= JUDGE_EVERY_S and not self._loud:

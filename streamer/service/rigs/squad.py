@@ -233,8 +233,10 @@ class Squad:
             intake.send_receipt(encode_receipt(receipt))
 
         def take_payload(payload: bytes, confirm: Confirm | None) -> None:
-            if self._links.get(entry.id) is links and not runner.gather(payload, confirm):
-                guarded(runner, partial(runner.take_payload, payload, confirm, reply_on_mqtt))
+            if self._links.get(entry.id) is links:
+                if not runner.gather(payload, confirm):
+                    guarded(runner, partial(runner.take_payload, payload, confirm, reply_on_mqtt))
+                self._scheduler.hurry(runner)
 
         def take_frame(frame: Frame, arrival_s: float) -> None:
             if source and self.runners.get(entry.id) is runner:
