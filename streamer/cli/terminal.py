@@ -58,7 +58,7 @@ def run(work: Coroutine[object, object, object]) -> None:
 
         loop = asyncio.get_running_loop()
         for number in platform.stop_signals():
-            signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop))
+            signal.signal(number, lambda *_: loop.is_closed() or loop.call_soon_threadsafe(stop))
         with suppress(asyncio.CancelledError):
             await task
 

@@ -32,6 +32,7 @@ def warm_up(rig: Rig, method: str) -> None:
     timeline = Timeline(rig)
     payload, inbox, gatherer = encode_frame(Emulator(rig).frame(readings)), Inbox(rig, levels), Gatherer(rig, 0.0)
     gatherer.set_loud(inbox.loud)
+    gatherer.set_pace(1 / rig.sample_rate_hz, 1.0)
     gatherer.add(payload, 0.0, None)
     blocks = timeline.push(decode_frame(payload), 0.0) + timeline.poll(math.inf)
     for block in blocks:

@@ -29,7 +29,8 @@ Run = list[tuple[bytes, float, Confirm | None]]
 _LONG_HEADER_BYTES = HEADER_RECORD.itemsize
 _LONGEST_SPAN = 640  # samples. With the frame that ends it, a run is never too long for a frame
 
-# The entries of `state`: what the next frame has to show, how long it has been quiet, and the settings.
+# The entries of `state`: what the next frame has to show, how long it has been quiet, the settings, and how much of
+# the current span has passed.
 _KIND, _BOOT, _INDEX, _CLOCK_S, _QUIET_S, _PERIOD_S, _GATHER_S, _PHASE = range(8)
 
 _REFUSED, _FOLLOWS, _ENDS_RUN, _LOUD = -1, 1, 2, 4
@@ -63,7 +64,8 @@ def _glance(payload: bytes, state: Floats, bounds: NDArray[np.int32]) -> int:
     if not samples or flags & WANTS_RECEIPT:
         return _REFUSED
     span = min(max(np.rint(state[_GATHER_S] / state[_PERIOD_S]), 1.0), _LONGEST_SPAN)
-    waits = follows and calm and not loud and (header["first_index"] + state[_PHASE] * span) % span + samples < span
+    share = state[_PHASE] + samples / span
+    state[_PHASE], waits = share % 1, follows and calm and not loud and share < 1
     return _FOLLOWS * follows | _ENDS_RUN * (not waits) | _LOUD * loud
 
 
@@ -76,6 +78,7 @@ class Gatherer:
         self.loud = False
         """One of those may hold a hit."""
         self.open_run: Run = []
+        self.gather_s = 0.0
         self._rig = rig
         self._state = np.zeros(_PHASE + 1)
         self._state[_PHASE] = phase
@@ -84,7 +87,8 @@ class Gatherer:
         return sum(map(len, self.runs), len(self.open_run))
 
     def set_pace(self, period_s: float, gather_s: float) -> None:
-        """Runs are to last `gather_s` on average."""
+        """Runs are to last `gather_s` on average. While that is 0, nothing is gathered."""
+        self.gather_s = gather_s
         self._state[_PERIOD_S], self._state[_GATHER_S] = period_s, gather_s
 
     def set_loud(self, loud: float) -> None:
@@ -95,7 +99,7 @@ class Gatherer:
 
     def add(self, payload: bytes, arrival_s: float, confirm: Confirm | None) -> bool:
         """Returns False for a message that may not wait. The caller then takes what does, and that message."""
-        bits = _glance(payload, self._state, self._bounds)
+        bits = _glance(payload, self._state, self._bounds) if self.gather_s else _REFUSED
         if bits == _REFUSED or len(self.runs) >= MAX_RUNS:
             return False
         if not bits & _FOLLOWS:

@@ -69,7 +69,7 @@ class Keeper:
                 tried.set()
                 await asyncio.sleep(RETRY_S)
             else:
-                guarded(runner, partial(runner.restore, state, unsaved))
+                guarded(runner, runner.restore, state, unsaved)
         tried.set()
 
     async def run(self) -> NoReturn:
@@ -118,7 +118,7 @@ class Keeper:
 
         for runner in self._changing | with_spans | leaving:
             if runner in self._unsaved and (runner in leaving or runner in with_spans or runner.has_changes):
-                guarded(runner, partial(gather, runner))
+                guarded(runner, gather, runner)
         self._changing = {runner: None for runner in self._changing if runner.journal.pending and runner not in leaving}
         if not states and not leaving:
             return

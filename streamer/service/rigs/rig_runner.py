@@ -13,7 +13,7 @@ from dataclasses import replace
 from firmware_bridge.block import Block, Lane
 from firmware_bridge.raw import RawRecorder
 from firmware_bridge.timeline.timeline import Timeline
-from firmware_bridge.wire.frames import MAX_FRAME_BYTES, Frame, FrameError, decode_frame, decode_run
+from firmware_bridge.wire.frames import Frame, FrameError
 from schemas import flags
 from schemas.levels import Levels
 from schemas.measured_impact import MeasuredImpact
@@ -25,11 +25,12 @@ from streamer.impacts.window import Window
 from streamer.motion.result import WARMING_UP, Motion
 from streamer.pipeline import Detection, Pipeline
 from streamer.plausibility.watch import PlausibilityWatch
-from streamer.service.rigs.gatherer import Gatherer, Run
+from streamer.service.rigs.gatherer import Gatherer
 from streamer.service.rigs.inbox import MAX_BLOCKS, MAX_SAMPLES, Inbox
 from streamer.service.rigs.journal import SAVE_AT_FRAMES, Commit, Confirm, Journal, Reply
 from streamer.service.rigs.motion_feed import MotionFeed, Offer
 from streamer.service.rigs.problems import Problems
+from streamer.service.rigs.reception import Reception
 from streamer.service.rigs.watch import Coverage, Presence
 from streamer.store.journal import RigState
 
@@ -74,10 +75,6 @@ class RigRunner:
         levels_at: LevelsAt | None = None,
     ) -> None:
         self.entry, self.rig = entry, rig
-        self.frames = 0
-        self.bad_frames = 0
-        self.gather_s = 0.0
-        """Unless this is 0, quiet frames wait for the scheduler, and until about this much has come."""
         self.next_tick_s = 0.0
         """When `tick` is due. That is never later than the moment at which the rig falls silent or is heard again."""
         self.on_tick_planned: Callable[[], None] = lambda: None
@@ -102,7 +99,6 @@ class RigRunner:
         self.plausibility = PlausibilityWatch(rig)
         self._publish = publish
         self._wake = wake
-        self._recorder = recorder
         self._changed_hits: dict[Hit, None] = {}
         self._fed_until_s = dict.fromkeys(Lane, math.inf)
         self._restored_s = self._held_until_s = self._problems_due_s = -math.inf
@@ -112,6 +108,9 @@ class RigRunner:
         self._period_s = 1 / rig.sample_rate_hz
         self.gatherer = Gatherer(rig, self._phase)
         self.gatherer.set_loud(self.inbox.loud)
+        self.reception = Reception(
+            entry.id, self.gatherer, self.timeline, self.problems, recorder, self._take, self._gathered
+        )
         self._quality = self._shed_seen = self._earlier_glitches = self._lost_in_replay = 0
         self._poll: asyncio.TimerHandle | None = None
 
@@ -137,6 +136,11 @@ class RigRunner:
         return self.inbox.urgent or (self.gatherer.loud and not self.inbox.allowance.exceeded)
 
     @property
+    def _tick_s(self) -> float:
+        """A stream that comes in longer blocks has less to be looked at."""
+        return _TICK_S + self.gatherer.gather_s * self.presence.streams
+
+    @property
     def sends_bursts(self) -> bool:
         return self.timeline.bursts and not self.presence.streams
 
@@ -149,41 +153,12 @@ class RigRunner:
         self.motion.rate_hz = site.motion_rate_hz
 
     def set_pace(self, gather_s: float) -> None:
-        self.gather_s = gather_s
         self.gatherer.set_pace(self._period_s, gather_s)
-
-    def gather(self, payload: bytes, confirm: Confirm | None) -> bool:
-        """Returns False for a payload that may not wait, which is then for `take_payload`."""
-        if not (self.gather_s and self.gatherer.add(payload, now := time.monotonic(), confirm)):
-            return False
-        if self.gatherer.runs:
-            self._wake(self)
-        elif self.next_tick_s > now + _TICK_S + self.gather_s:
-            self._tick_at(now + _TICK_S)
-        return True
-
-    def take_gathered(self, *, open_too: bool = True) -> None:
-        for run in self.gatherer.take(open_too=open_too):
-            if not self._take_as_one(run):
-                for payload, arrival_s, confirm in run:
-                    self._take_payload(payload, arrival_s, confirm, None)
-
-    def take_payload(self, payload: bytes, confirm: Confirm | None = None, reply: Reply | None = None) -> None:
-        self.take_gathered()
-        self._take_payload(payload, time.monotonic(), confirm, reply)
-
-    def take_frame(self, frame: Frame, arrival_s: float, reply: Reply | None = None) -> None:
-        self.take_gathered()
-        try:
-            if self._take(frame, arrival_s, reply, None) and self._recorder:
-                self._recorder.write(self.entry.id, frame, arrival_s + self.timeline.epoch_s)
-        except FrameError as error:
-            self._refuse(str(error))
 
     def process_one(self) -> None:
         """Estimate the motion of the next block, and publish its alerts."""
         if self.gatherer.runs:
-            self.take_gathered(open_too=False)
+            self.reception.take_gathered(open_too=False)
         if (arrival := self.inbox.take(now := time.monotonic())) is None:
             return
         block = arrival.block
@@ -208,12 +183,12 @@ class RigRunner:
 
     def tick(self, now_s: float) -> None:
         """Close windows that the stream has left open, and bring the journal and the problems up to date."""
-        if (run := self.gatherer.open_run) and now_s - run[-1][1] > self.gather_s:
-            self.take_gathered()
-        self.gatherer.set_pace(self._period_s, self.gather_s)
+        if (run := self.gatherer.open_run) and now_s - run[-1][1] > self.gatherer.gather_s:
+            self.reception.take_gathered()
+        self.set_pace(self.gatherer.gather_s)
         waiting = bool(self.inbox or self.gatherer)
         idle = not (waiting or self.windows or self.journal.pending or min(self._fed_until_s.values()) < math.inf)
-        self._plan_tick(now_s, _IDLE_TICK_S if idle else _TICK_S + self.gather_s * self.presence.streams)
+        self._plan_tick(now_s, _IDLE_TICK_S if idle else self._tick_s)
         if idle:
             self._pipeline.shelve()
         for lane, flush in ((Lane.LIVE, self._pipeline.flush_live), (Lane.BACKFILL, self._pipeline.flush_backfill)):
@@ -241,7 +216,7 @@ class RigRunner:
 
     def release(self) -> None:
         """Stop waiting for more frames, and for those that are out of order."""
-        self.take_gathered()
+        self.reception.take_gathered()
         self._queue(self.timeline.poll(math.inf), time.monotonic())
 
     def flush(self) -> None:
@@ -296,41 +271,19 @@ class RigRunner:
         self._lost_in_replay = self.timeline.lost_samples - lost
         self._queue([replace(block, flags=block.flags | {flags.LATE}) for block in blocks], now)
 
-    def _take_payload(self, payload: bytes, arrival_s: float, confirm: Confirm | None, reply: Reply | None) -> None:
-        try:
-            if len(payload) > MAX_FRAME_BYTES:
-                raise FrameError(f"a message is longer than the largest frame, {MAX_FRAME_BYTES} bytes")
-            frame = decode_frame(payload)
-            # The broker need not keep what the device keeps.
-            kept = confirm if len(frame.counts) and not (frame.wants_receipt or self.journal.full) else None
-            if self._take(frame, arrival_s, reply, kept) and self._recorder:
-                self._recorder.write(self.entry.id, frame, arrival_s + self.timeline.epoch_s, payload)
-            if kept:
-                confirm = None
-        except FrameError as error:
-            self._refuse(str(error))
-        finally:
-            if confirm:
-                confirm()
-
-    def _take_as_one(self, run: Run) -> bool:
-        """Unless a frame is damaged, or is owed a promise of its own."""
-        payloads, arrivals_s, confirms = zip(*run, strict=True)
-        if any(confirms):
-            return False
-        try:
-            frame = decode_run(payloads)
-        except FrameError:
-            return False
-        self.frames += len(run) - 1
-        if self._take(frame, arrivals_s[-1], None, None) and self._recorder:
-            epoch_s = self.timeline.epoch_s
-            self._recorder.write_run(self.entry.id, frame.version, [each + epoch_s for each in arrivals_s], payloads)
-        return True
+    def _gathered(self, arrival_s: float) -> None:
+        if self.gatherer.runs:
+            self._wake(self)
+        elif self.next_tick_s > arrival_s + _TICK_S + self.gatherer.gather_s:
+            self._tick_at(arrival_s + _TICK_S)
 
     def _take(self, frame: Frame, arrival_s: float, reply: Reply | None, confirm: Confirm | None) -> bool:
         """Returns whether the frame should be recorded. A flood would push the other rigs' recordings off the disk."""
         inbox, journal, count = self.inbox, self.journal, len(frame.counts)
+        # The broker need not keep what the device keeps.
+        if confirm and (frame.wants_receipt or journal.full or not count):
+            confirm()
+            confirm = None
         if frame.wants_receipt and count:
             inbox.allowance.refill(arrival_s)
             crowded = 2 * inbox.samples > MAX_SAMPLES or 2 * len(inbox) > MAX_BLOCKS
@@ -344,7 +297,6 @@ class RigRunner:
         for context in journal.wake(frame) if count else ():
             blocks += self.timeline.push(context, arrival_s)
         blocks += self.timeline.push(frame, arrival_s)
-        self.frames += 1
         if not self.presence.present(arrival_s):
             self._tick_at(0.0)
         self.presence.hear(frame, arrival_s)
@@ -412,10 +364,6 @@ class RigRunner:
         self.problems.hold(flags.IMPLAUSIBLE, self.plausibility.problem)
         self.problems.hold(flags.WARMING_UP, "" if self._quality & WARMING_UP and not self.sends_bursts else None)
 
-    def _refuse(self, reason: str) -> None:
-        self.bad_frames += 1
-        self.problems.note("bad_frames", time.monotonic(), f"Frames are being refused: {reason}", flag=False)
-
     def _queue(self, blocks: list[Block], arrival_s: float) -> None:
         if self._poll:
             self._held_until_s = arrival_s
@@ -425,7 +373,7 @@ class RigRunner:
                 self.gatherer.set_loud(self.inbox.loud)
             self.inbox.put(block, arrival_s, irreplaceable=block.backfill or self.sends_bursts)
         if blocks:
-            if self.next_tick_s > arrival_s + _TICK_S + self.gather_s * self.presence.streams:
+            if self.next_tick_s > arrival_s + self._tick_s:
                 self._tick_at(arrival_s + _TICK_S)
             self._wake(self)
         if self.timeline.holding and self._poll is None:

@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from typing import TypeVarTuple
 
 from streamer.service.rigs.rig_runner import RigRunner
 
@@ -27,11 +28,13 @@ AFTER_LOUD_S = 0.002
 _HURRIED_TURNS = 3  # the quiet samples before a hit, which may not all join, and the hit
 _LOOK_AGAIN_S = 0.002
 
+Arguments = TypeVarTuple("Arguments")
 
-def guarded(runner: RigRunner, work: Callable[[], None]) -> None:
+
+def guarded(runner: RigRunner, work: Callable[[*Arguments], None], *arguments: *Arguments) -> None:
     """Do one rig's work so that a fault in it harms no other."""
     try:
-        work()
+        work(*arguments)
     except Exception as error:
         with suppress(Exception):
             runner.recover(error)

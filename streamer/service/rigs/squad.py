@@ -162,7 +162,7 @@ class Squad:
             if (runner := self.runners.get(rig)) and runner.next_tick_s == due_s:
                 self._note_streaming(rig, streaming := runner.streaming(now_s) and not self._finished)
                 (self._flowing.add if streaming and not runner.sends_bursts else self._flowing.discard)(rig)
-                guarded(runner, partial(runner.tick, now_s))
+                guarded(runner, runner.tick, now_s)
         self._follow_crowd()
         self._scheduler.tick(now_s)
 
@@ -170,7 +170,7 @@ class Squad:
         """This process stood still until now, as when the computer sleeps."""
         before_s = self._epoch_s
         for runner in self.runners.values():
-            guarded(runner, runner.take_gathered)
+            guarded(runner, runner.reception.take_gathered)
         self._follow_clock(expected=True)
         for runner in self.runners.values():
             runner.timeline.add_sleep(max(0.0, self._epoch_s - before_s))
@@ -201,8 +201,8 @@ class Squad:
             "time": time.time(),
             "state": "streaming" if rig in self._streaming else "silent",
             "rate_hz": runner.timeline.rate_hz,
-            "frames": runner.frames,
-            "bad_frames": runner.bad_frames + (links.source.bad_frames if links.source else 0),
+            "frames": runner.reception.frames,
+            "bad_frames": runner.reception.bad_frames + (links.source.bad_frames if links.source else 0),
             "lost_samples": runner.lost_samples,
             "flags": runner.problems.flags(now),
             "shed_samples": runner.inbox.shed_samples,
@@ -225,7 +225,7 @@ class Squad:
     def _finish(self, runners: Sequence[RigRunner]) -> None:
         for step in (RigRunner.release, RigRunner.flush):
             for runner in runners:
-                guarded(runner, partial(step, runner))
+                guarded(runner, step, runner)
             self._scheduler.drain()
 
     def _connect(self, runner: RigRunner) -> None:
@@ -234,13 +234,12 @@ class Squad:
 
         def take_payload(payload: bytes, confirm: Confirm | None) -> None:
             if self._links.get(entry.id) is links:
-                if not runner.gather(payload, confirm):
-                    guarded(runner, partial(runner.take_payload, payload, confirm, reply_on_mqtt))
+                guarded(runner, runner.reception.take_payload, payload, confirm, reply_on_mqtt)
                 self._scheduler.hurry(runner)
 
         def take_frame(frame: Frame, arrival_s: float) -> None:
             if source and self.runners.get(entry.id) is runner:
-                guarded(runner, partial(runner.take_frame, frame, arrival_s, source.send_receipt))
+                guarded(runner, runner.reception.take_frame, frame, arrival_s, source.send_receipt)
 
         entry = runner.entry
         if old := self._links.get(entry.id):

@@ -96,6 +96,23 @@ def test_a_boot_id_that_is_used_again_after_a_restart_hides_no_hit(checksum, mes
     assert len({each.id for each in later}) == messages / 2
 
 
+@pytest.mark.parametrize(("mark", "same_hit"), [((384, 256, 2), True), ((448, 32, 2), True), ((480, 64, 2), False)])
+def test_a_frame_that_was_joined_to_others_is_not_taken_for_another_boots(mark, same_hit):
+    hits = Hits(marks=lambda *_: [(448, 64, 1)])
+    view(hits, 0, RATE)
+    assert (view(restarted(hits, marks=lambda *_: [mark]), 0, RATE) == []) == same_hit
+
+
+def test_old_hits_are_packed_away_and_still_known_up_to_the_limit(monkeypatch):
+    monkeypatch.setattr(identity, "_MOST_UNPACKED", 2)
+    monkeypatch.setattr(identity, "MAX_HITS", 8)
+    hits, places = Hits(), [number * 200_000 for number in range(10)]
+    first_pass = [view(hits, 0, RATE, index=index) for index in places]
+    assert len(hits.by_id) <= 3
+    assert [view(hits, 100, RATE, index=index) for index in places[2:]] == [[]] * 8
+    assert [each.id for each in view(hits, 0, RATE, index=places[0])] == [each.id for each in first_pass[0]]
+
+
 def test_a_hit_that_was_published_but_not_stored_is_published_again_under_its_id():
     hits, later = Hits(), Hits()
     alert, broken = view(hits, PEAK - 2, RATE)

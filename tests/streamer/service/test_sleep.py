@@ -88,7 +88,7 @@ def test_a_sleep_is_unmonitored_and_the_next_hit_is_dated_rightly(play, system, 
             athlete.take_hit()
             watch.look()
             for frame in waiting:
-                bench.squad.runners["a"].take_frame(frame, time.monotonic())
+                bench.squad.runners["a"].reception.take_frame(frame, time.monotonic())
             await bench.send("a", frames)
             coverage = bench.squad.runners["a"].coverage
             asleep = [span for span in coverage.spans if span.cause == ASLEEP]
@@ -111,7 +111,7 @@ def test_a_hit_that_a_device_kept_through_a_sleep_has_its_own_time(play, system,
             for _ in range(awake_s // 5):
                 device.skip(5 * 1600)
                 computer.freeze(5)
-                bench.squad.runners["a"].take_frame(device.next_frame(), time.monotonic())
+                bench.squad.runners["a"].reception.take_frame(device.next_frame(), time.monotonic())
             watch, dozed = SleepWatch(bench.squad.take_pause), time.time()
             watch.look()
             device.skip(2 * 1600)

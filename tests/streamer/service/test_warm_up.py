@@ -33,7 +33,7 @@ async def main():
     runner = RigRunner(site, site.rigs[0], helmet(), wake=scheduler.wake, recorder=None, **ends)
     before = loaded()
     for frame in frames:
-        runner.take_frame(frame, time.monotonic())
+        runner.reception.take_frame(frame, time.monotonic())
         runner.release()
         scheduler.drain()
     print(sent, sorted(loaded() - before))

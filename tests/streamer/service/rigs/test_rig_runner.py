@@ -44,7 +44,7 @@ class Bench:
         )
 
     def athlete(self, runner):
-        return Athlete(lambda frame: runner.take_frame(frame, time.monotonic()))
+        return Athlete(lambda frame: runner.reception.take_frame(frame, time.monotonic()))
 
     def drain(self):
         self.a.release()
@@ -71,7 +71,7 @@ async def test_the_newest_motion_outlasts_a_hold_up_whatever_the_frames_size(siz
     for first in range(0, frames * size, size):
         # A temperature that changes keeps the frames from being joined.
         frame = Frame(1, first, first * 625, counts, version=2, temperature_c=30 + first // size % 2)
-        bench.a.take_frame(frame, time.monotonic())
+        bench.a.reception.take_frame(frame, time.monotonic())
     bench.drain()
     sent = [each.sample for each in bench.of(MotionSample)]
     assert sent == list(range((frames - kept) * size, frames * size, 2))
@@ -98,7 +98,7 @@ async def test_motion_comes_at_the_sites_rate(rate_hz, samples):
 
 async def test_a_rig_is_silent_within_two_seconds():
     bench = Bench()
-    Athlete(lambda frame: bench.a.take_frame(frame, 100.0)).stand(0.04)
+    Athlete(lambda frame: bench.a.reception.take_frame(frame, 100.0)).stand(0.04)
     assert [bench.a.streaming(now_s) for now_s in (100.1, 101.2, 101.9)] == [True, True, False]
 
 
@@ -117,11 +117,11 @@ async def test_an_impact_in_frames_that_come_long_after_their_turn_is_found():
     bench, frames = Bench(), []
     Athlete(frames.append).take_hit()
     for frame in frames[:3] + frames[12:]:
-        bench.a.take_frame(frame, time.monotonic())
+        bench.a.reception.take_frame(frame, time.monotonic())
     bench.drain()
     assert not bench.of(RaisedAlert)
     for frame in frames[3:12]:
-        bench.a.take_frame(frame, time.monotonic())
+        bench.a.reception.take_frame(frame, time.monotonic())
     bench.drain()
     (alert,), (impact,) = bench.of(RaisedAlert), bench.of(MeasuredImpact)
     assert (impact.id, impact.peak_linear_g) == (alert.id, pytest.approx(100, rel=0.05))
@@ -138,4 +138,4 @@ async def test_frames_without_a_lull_do_not_hold_back_other_work_for_ever():
             bench.drain()
             athlete.stand(0.04)
             await asyncio.sleep(0)
-    assert bench.a.frames > 1
+    assert bench.a.reception.frames > 1
