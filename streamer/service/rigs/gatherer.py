@@ -60,12 +60,12 @@ def _glance(payload: bytes, state: Floats, bounds: NDArray[np.int32]) -> int:
         for channel in range(channels):
             loud |= (counts[sample, channel] < bounds[0, channel]) | (counts[sample, channel] > bounds[1, channel])
     state[_QUIET_S] = 0.0 if loud else state[_QUIET_S] + length_s
-    # Frames that want a receipt are kept and mended one by one.
-    if not samples or flags & WANTS_RECEIPT:
-        return _REFUSED
     span = min(max(np.rint(state[_GATHER_S] / state[_PERIOD_S]), 1.0), _LONGEST_SPAN)
     share = state[_PHASE] + samples / span
     state[_PHASE], waits = share % 1, follows and calm and not loud and share < 1
+    # Frames that want a receipt are kept and mended one by one.
+    if not samples or flags & WANTS_RECEIPT:
+        return _REFUSED
     return _FOLLOWS * follows | _ENDS_RUN * (not waits) | _LOUD * loud
 
 

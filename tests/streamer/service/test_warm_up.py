@@ -8,8 +8,9 @@ import pytest
 from tests.support.needs import ROOT
 
 SCRIPT = """
-import asyncio, gc, sys, time
+import asyncio, gc, sys
 from numba.core.dispatcher import Dispatcher
+from firmware_bridge.wire.frames import encode_frame
 from schemas.site import Site
 from streamer.service.rigs.rig_runner import RigRunner
 from streamer.store.database import PackedMessage
@@ -31,9 +32,10 @@ async def main():
     site = Site(method=sys.argv[1], rigs=[{"id": "a", "file": "rig.toml"}])
     ends = {"publish": lambda message, _: sent.append(PackedMessage.of(message).kind), "offer": lambda *_: True}
     runner = RigRunner(site, site.rigs[0], helmet(), wake=scheduler.wake, recorder=None, **ends)
+    runner.set_pace(0.2)
     before = loaded()
     for frame in frames:
-        runner.reception.take_frame(frame, time.monotonic())
+        runner.reception.take_payload(encode_frame(frame))
         runner.release()
         scheduler.drain()
     print(sent, sorted(loaded() - before))
