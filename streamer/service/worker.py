@@ -126,6 +126,7 @@ class Worker:
             levels_at=self.roster.levels_at,
         )
         self._sleep = SleepWatch(self.squad.take_pause)
+        self.squad.look_for_pause = self._sleep.look
         self._connected_s = self._announce_at_s = 0.0
         self._was_online = False
         self._stopping = False

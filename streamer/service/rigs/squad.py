@@ -79,6 +79,8 @@ class Squad:
             return store.refused == refused
 
         self.runners: dict[str, RigRunner] = {}
+        self.look_for_pause: Callable[[], None] = lambda: None
+        """Is called when the host's clock has moved, and should call `take_pause` if a sleep moved it."""
         self._new_runner = partial(
             RigRunner,
             publish=publish_and_store,
@@ -171,7 +173,7 @@ class Squad:
         before_s = self._epoch_s
         for runner in self.runners.values():
             guarded(runner, runner.reception.take_gathered)
-        self._follow_clock(expected=True)
+        self._set_epoch()
         for runner in self.runners.values():
             runner.timeline.add_sleep(max(0.0, self._epoch_s - before_s))
             runner.coverage.take_pause(span)
@@ -234,11 +236,13 @@ class Squad:
 
         def take_payload(payload: bytes, confirm: Confirm | None) -> None:
             if self._links.get(entry.id) is links:
+                self._follow_clock()
                 guarded(runner, runner.reception.take_payload, payload, confirm, reply_on_mqtt)
                 self._scheduler.hurry(runner)
 
         def take_frame(frame: Frame, arrival_s: float) -> None:
             if source and self.runners.get(entry.id) is runner:
+                self._follow_clock()
                 guarded(runner, runner.reception.take_frame, frame, arrival_s, source.send_receipt)
 
         entry = runner.entry
@@ -275,11 +279,18 @@ class Squad:
             for runner in self.runners.values():
                 runner.set_pace(gather_s)
 
-    def _follow_clock(self, expected: bool = False) -> None:
-        epoch_s = time.time() - time.monotonic()
-        if abs(epoch_s - self._epoch_s) > CLOCK_STEP_S:
-            if not expected:
-                log.warning("the host's clock moved by %+.2f s; times follow it", epoch_s - self._epoch_s)
-            self._epoch_s = epoch_s
-            for runner in self.runners.values():
-                runner.timeline.epoch_s = epoch_s
+    def _follow_clock(self) -> None:
+        """Also before each frame: after a sleep, one may come before the next tick, and would be dated before it."""
+        if abs(self._clock_moved_s()) > CLOCK_STEP_S:
+            self.look_for_pause()
+            if abs(moved_s := self._clock_moved_s()) > CLOCK_STEP_S:
+                log.warning("the host's clock moved by %+.2f s; times follow it", moved_s)
+                self._set_epoch()
+
+    def _clock_moved_s(self) -> float:
+        return time.time() - time.monotonic() - self._epoch_s
+
+    def _set_epoch(self) -> None:
+        self._epoch_s += self._clock_moved_s()
+        for runner in self.runners.values():
+            runner.timeline.epoch_s = self._epoch_s

@@ -1,6 +1,7 @@
 """Each role is refused what it may not do, on both brokers. Secrets and health data stay in."""
 
 import asyncio
+import os
 import subprocess
 from base64 import b64encode
 from contextlib import ExitStack, closing
@@ -10,7 +11,9 @@ import psutil
 import pytest
 from paho.mqtt.client import WebsocketConnectionError
 
+from firmware_bridge.links.mqtt.tls import tls_context
 from schemas import topics
+from schemas.endpoint import Endpoint
 from schemas.site import Site
 from streamer.service.metrics import serve_metrics
 from streamer.service.processes.broker_config import Account
@@ -158,6 +161,14 @@ def certificate(tmp_path):
     command = [program("openssl"), *options.split(), "-addext", "subjectAltName=IP:127.0.0.1"]
     subprocess.run([*command, "-out", cert, "-keyout", key], check=True, capture_output=True)
     return cert, key
+
+
+def test_connections_share_their_tls_context_until_the_certificate_is_renewed(certificate):
+    endpoint = Endpoint("localhost", 8883, tls=True, ca_file=certificate[0])
+    first = tls_context(endpoint)
+    assert tls_context(endpoint) is first
+    os.utime(endpoint.ca_file, (0, 0))
+    assert tls_context(endpoint) is not first
 
 
 def test_tls_to_an_external_broker(tmp_path, certificate):

@@ -101,9 +101,12 @@ def test_a_sleep_is_unmonitored_and_the_next_hit_is_dated_rightly(play, system, 
     play(story)
 
 
+@pytest.mark.parametrize("looked", [True, False])
 @pytest.mark.parametrize(("awake_s", "asleep_s"), [(20, 600), (3600, 15)])
 @pytest.mark.parametrize("system", ["linux", "win32"])
-def test_a_hit_that_a_device_kept_through_a_sleep_has_its_own_time(play, system, awake_s, asleep_s):  # noqa: F811
+def test_a_hit_kept_through_a_sleep_has_its_own_time(play, system, awake_s, asleep_s, looked):  # noqa: F811
+    """Its frames may come before the service has `looked` at the clocks."""
+
     async def story(bench):
         with pytest.MonkeyPatch.context() as monkeypatch:
             computer, device = Computer(monkeypatch, system), BurstEmulator(helmet())
@@ -118,7 +121,9 @@ def test_a_hit_that_a_device_kept_through_a_sleep_has_its_own_time(play, system,
             device.sample(Sensors(helmet(), 1).read(Match(1600, hits=[Hit(0.5, 100, 12)], still_s=9).advance(1600)))
             device.skip((asleep_s - 3) * 1600)
             computer.sleep(asleep_s)
-            watch.look()
+            bench.squad.look_for_pause = watch.look
+            if looked:
+                watch.look()
             device.link_up()
             await bench.send("a", iter(device.next_frame, None))
             await bench.wait(2)

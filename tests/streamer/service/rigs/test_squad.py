@@ -100,6 +100,14 @@ def play(tmp_path, monkeypatch):
     UnsavedHits(tmp_path, "a").path.unlink(missing_ok=True)
 
 
+@pytest.fixture(params=["alone", "in a crowd"], autouse=True)
+def company(request, monkeypatch):
+    """All must hold as well while quiet frames are gathered for as long as they can be."""
+    if request.param == "in a crowd":
+        monkeypatch.setattr(squad_module, "CROWD", 0)
+        monkeypatch.setattr(squad_module, "BLOCKS_PER_S", 1)
+
+
 def one_hit(before_s=1.0):
     """Frames in which the hit is in the sixth after `before_s`."""
     frames = []
@@ -256,10 +264,7 @@ def test_the_brokers_backlog_is_dated_by_the_clock_from_before_the_kill_and_leav
     play(story)
 
 
-@pytest.mark.parametrize("crowd", [0, 20])
-def test_an_alert_leaves_before_the_event_loop_turns_to_other_rigs(play, monkeypatch, crowd):
-    monkeypatch.setattr(squad_module, "CROWD", crowd)
-
+def test_an_alert_leaves_before_the_event_loop_turns_to_other_rigs(play):
     async def story(bench):
         frames = one_hit()
         await bench.start("a")
