@@ -41,7 +41,7 @@ WILL_KEEPALIVE_S = 5
 
 MAX_PAYLOAD_BYTES = 2**20
 
-_MOST_GATHERED = 64
+_LARGEST_BATCH = 64
 _WRITE_EVERY_S = 0.001
 _LAST_PACKET_ID = 65_535
 
@@ -55,10 +55,12 @@ class _Delivery:
 class DirectConnection(Connection, asyncio.Protocol):
     """Given a `session`, which is its client id, the broker keeps subscriptions and unconfirmed messages for it.
 
-    `will` is the topic and payload of a retained last will. A write costs as much as all the work on a frame, so a
-    message that follows another within a millisecond waits for the next one, or for the end of the event loop's
-    turn. If the connection `gathers`, every message does.
-    A payload that comes is cut at `most_bytes`. `packets_per_turn` stops a flood from keeping the event loop.
+    `will` is the topic and payload of a retained last will. A payload that comes is cut at `most_bytes`, and
+    `packets_per_turn` stops a flood from keeping the event loop.
+
+    A write costs as much as all the work on a frame. So a message that follows another within a millisecond joins a
+    batch, which is written a millisecond after the last write or at the end of the event loop's turn. If the
+    connection is `batched`, every message waits for the end of the turn.
     """
 
     _transport: asyncio.Transport
@@ -70,7 +72,7 @@ class DirectConnection(Connection, asyncio.Protocol):
         session: str | None = None,
         *,
         will: tuple[str, bytes] | None = None,
-        gathers: bool = False,
+        batched: bool = False,
         most_bytes: int = MAX_PAYLOAD_BYTES,
         packets_per_turn: int = 64,
     ) -> None:
@@ -88,8 +90,8 @@ class DirectConnection(Connection, asyncio.Protocol):
         )
         self._reader = PacketReader(most_bytes)
         self._packets_per_turn = packets_per_turn
-        self._write_every_s, self._written_s = math.inf if gathers else _WRITE_EVERY_S, 0.0
-        self._gathered: list[bytes] = []
+        self._write_every_s, self._written_s = math.inf if batched else _WRITE_EVERY_S, 0.0
+        self._batch: list[bytes] = []
         self._awaiting_room = self._reading_later = False
         self._requests: dict[int | None, asyncio.Future[bool]] = {}
         self._packet_id = 0
@@ -120,7 +122,7 @@ class DirectConnection(Connection, asyncio.Protocol):
             yield
         finally:
             pinging.cancel()
-            self._gathered.append(packets.DISCONNECT)
+            self._batch.append(packets.DISCONNECT)
             self._flush()
             self.end("the connection was closed")
             self._transport.close()
@@ -225,16 +227,16 @@ class DirectConnection(Connection, asyncio.Protocol):
         return request
 
     def _write(self, packet: bytes) -> None:
-        self._gathered.append(packet)
-        if time.monotonic() - self._written_s > self._write_every_s or len(self._gathered) >= _MOST_GATHERED:
+        self._batch.append(packet)
+        if time.monotonic() - self._written_s > self._write_every_s or len(self._batch) >= _LARGEST_BATCH:
             self._flush()
-        elif len(self._gathered) == 1:
+        elif len(self._batch) == 1:
             self._loop.call_soon(self._flush)
 
     def _flush(self) -> None:
-        gathered, self._gathered = self._gathered, []
-        if gathered and not self._transport.is_closing():
-            self._transport.write(b"".join(gathered))
+        batch, self._batch = self._batch, []
+        if batch and not self._transport.is_closing():
+            self._transport.write(b"".join(batch))
             self._written_s = time.monotonic()
 
     async def _keep_alive(self) -> None:

@@ -63,7 +63,7 @@ class RawIntake(MqttLink):
     def _new_connection(self, endpoint: Endpoint) -> Connection:
         # Cut, an oversized message is still refused, and fills no queue on its way there.
         return DirectConnection(
-            endpoint, self._deliver, self._client_id, gathers=True, most_bytes=2 * MAX_FRAME_BYTES, packets_per_turn=4
+            endpoint, self._deliver, self._client_id, batched=True, most_bytes=2 * MAX_FRAME_BYTES, packets_per_turn=4
         )
 
     def _deliver(self, message: Message, confirm: Confirm | None) -> None:

@@ -120,7 +120,7 @@ class MqttLink:
     def _new_connection(self, endpoint: Endpoint) -> Connection:
         # These two carry the motion and the statuses.
         if self.throttle or self._will:
-            return DirectConnection(endpoint, self._deliver, will=self._will, gathers=True)
+            return DirectConnection(endpoint, self._deliver, will=self._will, batched=True)
         return AiomqttConnection(endpoint, self._on_message)
 
     def _deliver(self, message: Message, confirm: Confirm | None) -> None:

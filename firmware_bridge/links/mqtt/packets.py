@@ -1,8 +1,8 @@
 """The packets of MQTT 3.1.1 that a client needs at QoS 0 and 1. No I/O.
 
-This is the one place where a library's job is done by hand, because no library does it at a cost that a squad allows.
-Taking a frame and answering it with one message costs four to five times as much through paho or mqttium, which is
-nearly half of a core at 200 rigs. The libraries that offer only the packets speak MQTT 5, or call them internal.
+They are written here because no library reads and writes them at a cost that a squad allows. Taking a frame and
+answering it with one message costs four to five times as much through paho or mqttium, which is nearly half of a core
+at 200 rigs. The libraries that offer only the packets speak MQTT 5, or call them internal.
 """
 
 from collections.abc import Sequence
