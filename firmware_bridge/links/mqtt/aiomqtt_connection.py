@@ -1,6 +1,7 @@
 """The usual connection, made by aiomqtt. A message reaches the socket a few turns of the event loop after the call."""
 
 import asyncio
+import errno
 import logging
 import math
 from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
@@ -26,6 +27,15 @@ MAX_UNWRITTEN_BYTES = 2**20
 
 # Links report their own problems, once. The library would repeat them for every attempt.
 _library_log = logging.Logger("aiomqtt", logging.CRITICAL)
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """aiomqtt has the loop watch a socket one turn after a publish. If the broker has gone by then, the loop fails."""
+    error = record.exc_info[1] if record.exc_info else None
+    return not (isinstance(error, OSError) and error.errno == errno.EBADF and "add_writer" in str(record.msg))
+
+
+logging.getLogger("asyncio").addFilter(_is_news)
 
 
 class AiomqttConnection(Connection):

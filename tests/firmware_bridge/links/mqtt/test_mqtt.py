@@ -2,12 +2,15 @@
 
 import asyncio
 import signal
+import socket
 import time
 from contextlib import asynccontextmanager
 
 import pytest
 
 from firmware_bridge.links.mqtt import MqttLink
+from firmware_bridge.links.mqtt.aiomqtt_connection import AiomqttConnection
+from schemas import platform
 from schemas.endpoint import Endpoint
 from tests.support.brokers import Listener, embedded, mosquitto
 
@@ -92,6 +95,32 @@ async def test_a_server_of_another_kind_is_named():
         task.cancel()
         await asyncio.wait([task])
     assert "does not speak MQTT" in link.problem
+
+
+@pytest.mark.parametrize("new_loop", [asyncio.SelectorEventLoop, platform.new_event_loop])
+@pytest.mark.parametrize("turns", range(3))
+def test_a_broker_that_goes_within_a_turn_of_a_publish_leaves_no_traceback(new_loop, turns, caplog):
+    async def welcome(server):
+        loop = asyncio.get_running_loop()
+        client, _ = await loop.sock_accept(server)
+        await loop.sock_recv(client, 1000)
+        client.send(b"\x20\x02\x00\x00")
+        return client
+
+    async def publish_as_it_goes(server):
+        welcomed = asyncio.create_task(welcome(server))
+        connection = AiomqttConnection(Endpoint(*server.getsockname()), lambda *_: None)
+        async with connection.opened():
+            with await welcomed:
+                connection.offer("t", [b"one"], retain=False)
+                for _ in range(turns):
+                    await asyncio.sleep(0)
+            return await connection.ended
+
+    with socket.create_server(("127.0.0.1", 0)) as server, asyncio.Runner(loop_factory=new_loop) as runner:
+        server.setblocking(False)
+        assert runner.run(publish_as_it_goes(server)) == "the broker closed the connection"
+    assert caplog.text == ""
 
 
 async def test_a_broker_that_stops_answering_pings_is_given_up(broker, monkeypatch):
