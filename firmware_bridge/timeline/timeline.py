@@ -58,6 +58,11 @@ class Timeline:
         return self._deadline_s < math.inf
 
     @property
+    def due_s(self) -> float:
+        """When `poll` will next have something to do. That is never, unless the timeline is `holding`."""
+        return self._deadline_s - self._slept_s
+
+    @property
     def rate_hz(self) -> float:
         """By the device's clock; the nominal rate until that is known."""
         return 1 / self._current.clock.period_s

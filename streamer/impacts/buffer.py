@@ -92,7 +92,7 @@ class SampleBuffer:
         keep_from = max(keep_from, self.base)
         rows, quality = self.between(keep_from, self.end), self.quality[keep_from - self.base : self.end - self.base]
         wanted = 2 * len(rows) + count + min(3 * count, _SPARE_ROWS)
-        if not wanted // 2 <= len(self.quality) - count <= 2 * wanted:
+        if not 3 * len(rows) // 2 + count <= len(self.quality) <= 4 * wanted:
             self.rows, self.quality = np.empty((wanted, _COLUMNS)), np.empty(wanted, np.uint8)
         self.rows[: len(rows)], self.quality[: len(rows)] = rows, quality
         self.base = keep_from

@@ -35,7 +35,7 @@ BURST_S = 0.195
 """A run that is this long, and began no longer than this before the trigger, is a device's whole burst."""
 
 _STILL_ACTIVE_S = 0.005
-_SAMPLES_AT_ONCE = 4096
+_SAMPLES_AT_ONCE = 768  # bounds the buffer, which would otherwise grow just when a worker is behind
 _REASONS = {PASSED_LINEAR: "linear_g", PASSED_ANGULAR: "angular_accel_rad_s2", CLIPPED: flags.SATURATED}
 _BOTH = PASSED_LINEAR | PASSED_ANGULAR
 

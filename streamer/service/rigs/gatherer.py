@@ -2,6 +2,8 @@
 
 A frame that may hold a hit ends its run at once, and takes those before it along. So gathering delays motion, and no
 alert. All that a frame costs until its run is taken is one compiled glance at its bytes.
+
+A run that has ended goes on growing until it is taken, so a sample costs less while the worker is behind.
 """
 
 import numpy as np
@@ -9,7 +11,7 @@ from numpy.typing import NDArray
 
 from firmware_bridge.block import INDEX_MODULUS
 from firmware_bridge.timeline.clocks import JITTER_S
-from firmware_bridge.wire.frames import CHECKSUM_BYTES, HEADER_RECORD, MAX_SAMPLES, STATE_BYTES, WANTS_RECEIPT
+from firmware_bridge.wire.frames import CHECKSUM_BYTES, HEADER, HEADER_RECORD, MAX_SAMPLES, STATE_BYTES, WANTS_RECEIPT
 from schemas.rig import Rig
 from schemas.units import Floats
 from streamer.compiled import kernel
@@ -69,6 +71,11 @@ def _glance(payload: bytes, state: Floats, bounds: NDArray[np.int32]) -> int:
     return _FOLLOWS * follows | _ENDS_RUN * (not waits) | _LOUD * loud
 
 
+def _has_room(run: Run, payload: bytes) -> bool:
+    samples = sum(HEADER.unpack_from(each)[2] for each in (payload, *(each for each, *_ in run)))
+    return len(run) < MAX_RUN_FRAMES and samples <= MAX_SAMPLES
+
+
 class Gatherer:
     """`phase`, from 0 to 1, keeps the runs of a squad's rigs from all ending at the same frame."""
 
@@ -104,6 +111,8 @@ class Gatherer:
             return False
         if not bits & _FOLLOWS:
             self._end_run()
+        elif self.runs and not self.open_run and _has_room(self.runs[-1], payload):
+            self.open_run, self._state[_PHASE], bits = self.runs.pop(), 0.0, bits | _ENDS_RUN
         self.open_run.append((payload, arrival_s, confirm))
         if bits & _ENDS_RUN or len(self.open_run) >= (MAX_UNCONFIRMED if confirm else MAX_RUN_FRAMES):
             self._end_run()

@@ -26,7 +26,7 @@ MAX_BLOCKS = 4096
 MAX_SAMPLES = 200_000
 """Past either, the oldest block is shed whatever it holds."""
 
-JOINED_S = 0.2
+JOINED_S = 0.65
 """Quiet blocks that wait together are processed as one of up to this length, which speeds a late worker up."""
 
 SAMPLES_PER_S = 64_000

@@ -47,7 +47,7 @@ BACKLOG_SAMPLES = MAX_SAMPLES // 8
 """While more than this waits for the estimator, no promise is given, so that a backlog stays with its sender."""
 
 _EXAMINED_WITHIN_S = 10.0  # far longer than the timeline holds a frame and a window stays open
-_POLL_S = 0.005
+_SHORTEST_TIMER_S = 0.001  # a loop may round a shorter one to nothing, and spin
 _TICK_S, _IDLE_TICK_S = 0.2, 1.0
 _PROBLEMS_EVERY_S = 0.5
 
@@ -113,6 +113,7 @@ class RigRunner:
         )
         self._quality = self._shed_seen = self._earlier_glitches = self._lost_in_replay = 0
         self._poll: asyncio.TimerHandle | None = None
+        self._poll_due_s = math.inf
 
     @property
     def lost_samples(self) -> int:
@@ -376,11 +377,16 @@ class RigRunner:
             if self.next_tick_s > arrival_s + self._tick_s:
                 self._tick_at(arrival_s + _TICK_S)
             self._wake(self)
-        if self.timeline.holding and self._poll is None:
-            self._poll = asyncio.get_running_loop().call_later(_POLL_S, self._poll_timeline)
+        if (due_s := self.timeline.due_s) != self._poll_due_s:
+            if self._poll:
+                self._poll.cancel()
+            self._poll, self._poll_due_s = None, due_s
+            if due_s < math.inf:
+                wait_s = max(due_s - time.monotonic(), _SHORTEST_TIMER_S)
+                self._poll = asyncio.get_running_loop().call_later(wait_s, self._poll_timeline)
 
     def _poll_timeline(self) -> None:
-        self._poll = None
+        self._poll, self._poll_due_s = None, math.inf
         self._held_until_s = now = time.monotonic()
         self._queue(self.timeline.poll(now), now)
 

@@ -76,9 +76,18 @@ def test_a_loud_reading_on_any_channel_ends_the_wait_at_once_and_so_does_the_nex
     for channel in range(12):
         frames, waiting = stream(8), gatherer()
         frames[6].counts[63].flat[channel] = reading
-        loud = [waiting.add(encode_frame(frame), 0.0, None) and waiting.loud for frame in frames]
-        assert loud == [False] * 6 + [True] * 2
-        assert [len(run) for run in waiting.take(open_too=False)] == [1, 4, 2, 1]
+        due = []
+        for frame in frames:
+            assert waiting.add(encode_frame(frame), 0.0, None)
+            due += [(waiting.loud, len(run)) for run in waiting.runs]
+            waiting.take(open_too=False)
+        assert due == [(False, 1), (False, 4), (True, 2), (False, 1)]
+
+
+def test_a_run_that_nobody_has_come_for_grows_to_the_longest_frame():
+    waiting = gatherer()
+    assert all(waiting.add(encode_frame(frame), 0.0, None) for frame in stream(40))
+    assert [len(run) for run in waiting.take(open_too=False)] == [MAX_SAMPLES // 64] * 2 + [8]
 
 
 def test_rubbish_on_a_channel_that_does_not_exist_is_not_loud():
@@ -124,7 +133,7 @@ def test_few_frames_wait_unconfirmed_however_short_they_are():
 
 def test_what_waits_is_bounded_if_nobody_comes_for_it():
     waiting = gatherer()
-    taken = [waiting.add(encode_frame(frame), 0.0, None) for frame in stream(100)]
+    taken = [waiting.add(encode_frame(frame), 0.0, None) for frame in stream(200)]
     assert (len(waiting.runs), taken[-1]) == (MAX_RUNS, False)
 
 

@@ -88,10 +88,10 @@ def test_a_hard_hit_is_handed_over_without_the_samples_long_after_its_peak():
 )
 def test_quiet_blocks_that_wait_are_joined_unless_something_tells_them_apart(change):
     inbox = Inbox(helmet(), Levels())
-    blocks = [replace(block(n, 12 if n == 9 else 1 + n / 100), start_time=0.04 * n) for n in range(12)]
+    blocks = [replace(block(n, 12 if n == 9 else 1 + n / 100), start_time=0.04 * n) for n in range(30)]
     blocks[7] = replace(blocks[7], **change)
     for each in blocks:
         inbox.put(each, 0)
     taken = drain(inbox, 0)
-    assert [each.first_sample // 64 for each in taken if each.first_sample != 8 * 64] == [0, 5, 7, 9, 10]
+    assert [each.first_sample // 64 for each in taken if each.first_sample != 8 * 64] == [0, 7, 9, 10, 26]
     assert np.array_equal(*(np.concatenate([each.samples for each in side]) for side in (taken, blocks)))

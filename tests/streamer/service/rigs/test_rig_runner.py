@@ -127,6 +127,24 @@ async def test_an_impact_in_frames_that_come_long_after_their_turn_is_found():
     assert (impact.id, impact.peak_linear_g) == (alert.id, pytest.approx(100, rel=0.05))
 
 
+@pytest.mark.parametrize("slept_s", [0, 3600])
+async def test_frames_that_wait_for_a_lost_one_go_on_by_themselves_and_the_timer_then_rests(monkeypatch, slept_s):
+    bench, frames, polls = Bench(), [], []
+    timeline, poll = bench.a.timeline, bench.a.timeline.poll
+    monkeypatch.setattr(timeline, "poll", lambda now_s: polls.append(now_s) or poll(now_s))
+    timeline.add_sleep(slept_s)
+    Athlete(frames.append).take_hit()
+    for frame in frames[:3] + frames[4:8]:
+        bench.a.reception.take_frame(frame, time.monotonic())
+    assert timeline.holding
+    async with asyncio.timeout(30):
+        while timeline.holding:
+            await asyncio.sleep(0.01)
+    bench.scheduler.drain()
+    assert len(bench.of(RaisedAlert)) == 1
+    assert len(polls) <= 4
+
+
 async def test_frames_without_a_lull_do_not_hold_back_other_work_for_ever():
     bench = Bench()
     athlete = bench.athlete(bench.a)
