@@ -50,3 +50,12 @@ class Block:
     @property
     def lane(self) -> Lane:
         return Lane.BACKFILL if self.backfill else Lane.LIVE
+
+    def joins(self, samples: int, later: "Block") -> bool:
+        """Whether `later` could be the rest of a block that begins as this one does, after this many samples."""
+        return (
+            not (later.restart or later.backfill or later.flags or self.backfill or self.flags)
+            and (later.boot_id, later.first_sample) == (self.boot_id, self.first_sample + samples)
+            and (later.period_s, later.temperature_c, later.worn) == (self.period_s, self.temperature_c, self.worn)
+            and abs(later.start_time - self.start_time - samples * self.period_s) < self.period_s / 2
+        )

@@ -124,7 +124,7 @@ class Boot:
         if last is None or last.end != self.newest_end or frame.first_index != last.end % INDEX_MODULUS:
             return None
         stamp_s = frame.clock_us / 1e6 + self._wrapped_s
-        if not -PAUSE_S < stamp_s - last.clock_s < PAUSE_S:
+        if not -PAUSE_S < stamp_s - self._ends_s(last) < PAUSE_S:
             return None
         part = self._released = self._accept(frame, last.end, stamp_s, arrival_s)
         return part

@@ -1,7 +1,9 @@
 """A raw recording in MCAP files, taken through the same timeline as live frames."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +15,21 @@ from firmware_bridge.wire.frames import FrameError
 from schemas.errors import InputError
 from schemas.rig import Rig
 from streamer.recordings.repairs import Repairs, listing, quoted
+
+_JOINED_SAMPLES = 4096
+
+
+def _joined(blocks: Iterable[Block]) -> Iterator[Block]:
+    """Fewer and longer blocks, since each costs the pipeline as much as a few hundred samples."""
+    run: list[Block] = []
+    samples = 0
+    for block in chain(blocks, [None]):
+        if run and (block is None or samples >= _JOINED_SAMPLES or not run[0].joins(samples, block)):
+            yield replace(run[0], samples=np.concatenate([each.samples for each in run]))
+            run, samples = [], 0
+        if block:
+            run.append(block)
+            samples += len(block.samples)
 
 
 class RawRecording:
@@ -44,6 +61,9 @@ class RawRecording:
         return self._repairs.lines()
 
     def blocks(self) -> Iterator[Block]:
+        return _joined(self._frame_by_frame())
+
+    def _frame_by_frame(self) -> Iterator[Block]:
         repairs = self._repairs = Repairs()
         timeline = Timeline(self._rig)
         refusal, samples, latest_s = None, 0, -math.inf

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from firmware_bridge.block import INDEX_MODULUS
+from firmware_bridge.timeline.block_builder import STALL_S
 from firmware_bridge.timeline.clocks import JITTER_S
 from firmware_bridge.wire.frames import CHECKSUM_BYTES, HEADER, HEADER_RECORD, MAX_SAMPLES, STATE_BYTES, WANTS_RECEIPT
 from schemas.rig import Rig
@@ -29,6 +30,7 @@ Run = list[tuple[bytes, float, Confirm | None]]
 """Payloads that could have been sent as one frame, each with its arrival and what confirms it."""
 
 _LONG_HEADER_BYTES = HEADER_RECORD.itemsize
+_LONGEST_RUN_S = STALL_S / 2  # a run arrives with its last frame, and the wait for that must not look like a stall
 _LONGEST_SPAN = 640  # samples. With the frame that ends it, a run is never too long for a frame
 
 # The entries of `state`: what the next frame has to show, how long it has been quiet, the settings, and how much of
@@ -71,11 +73,6 @@ def _glance(payload: bytes, state: Floats, bounds: NDArray[np.int32]) -> int:
     return _FOLLOWS * follows | _ENDS_RUN * (not waits) | _LOUD * loud
 
 
-def _has_room(run: Run, payload: bytes) -> bool:
-    samples = sum(HEADER.unpack_from(each)[2] for each in (payload, *(each for each, *_ in run)))
-    return len(run) < MAX_RUN_FRAMES and samples <= MAX_SAMPLES
-
-
 class Gatherer:
     """`phase`, from 0 to 1, keeps the runs of a squad's rigs from all ending at the same frame."""
 
@@ -85,7 +82,7 @@ class Gatherer:
         self.loud = False
         """One of those may hold a hit."""
         self.open_run: Run = []
-        self.gather_s = 0.0
+        self.gather_s = self._most_samples = 0.0
         self._rig = rig
         self._state = np.zeros(_PHASE + 1)
         self._state[_PHASE] = phase
@@ -95,7 +92,7 @@ class Gatherer:
 
     def set_pace(self, period_s: float, gather_s: float) -> None:
         """Runs are to last `gather_s` on average. While that is 0, nothing is gathered."""
-        self.gather_s = gather_s
+        self.gather_s, self._most_samples = gather_s, min(MAX_SAMPLES, _LONGEST_RUN_S / period_s)
         self._state[_PERIOD_S], self._state[_GATHER_S] = period_s, gather_s
 
     def set_loud(self, loud: float) -> None:
@@ -111,7 +108,7 @@ class Gatherer:
             return False
         if not bits & _FOLLOWS:
             self._end_run()
-        elif self.runs and not self.open_run and _has_room(self.runs[-1], payload):
+        elif self.runs and not self.open_run and self._has_room(payload):
             self.open_run, self._state[_PHASE], bits = self.runs.pop(), 0.0, bits | _ENDS_RUN
         self.open_run.append((payload, arrival_s, confirm))
         if bits & _ENDS_RUN or len(self.open_run) >= (MAX_UNCONFIRMED if confirm else MAX_RUN_FRAMES):
@@ -124,6 +121,13 @@ class Gatherer:
             self._end_run()
         runs, self.runs, self.loud = self.runs, [], False
         return runs
+
+    def _has_room(self, payload: bytes) -> bool:
+        """In the run that ended last, which this frame follows."""
+        run = self.runs[-1]
+        samples, _, index = HEADER.unpack_from(payload)[2:5]
+        samples += (index - HEADER.unpack_from(run[0][0])[4]) % INDEX_MODULUS
+        return len(run) < MAX_RUN_FRAMES and samples <= self._most_samples
 
     def _end_run(self) -> None:
         if self.open_run:

@@ -102,17 +102,6 @@ def _halves(block: Block, count: int) -> tuple[Block, Block]:
     return head, tail
 
 
-def _continues(first: Block, samples: int, block: Block) -> bool:
-    """Whether `block` could be the rest of a block that begins as `first` does, after this many samples."""
-    return (
-        not (block.restart or block.backfill or block.flags or first.backfill or first.flags)
-        and (block.boot_id, block.first_sample) == (first.boot_id, first.first_sample + samples)
-        and (block.period_s, block.temperature_c, block.worn) == (first.period_s, first.temperature_c, first.worn)
-        and abs(block.start_time - first.start_time - samples * first.period_s) < first.period_s / 2
-        and (samples + len(block.samples)) * first.period_s <= JOINED_S
-    )
-
-
 class Inbox:
     """Sheds quiet samples first: a block that may hold an impact is kept, and so is what follows it."""
 
@@ -195,7 +184,8 @@ class Inbox:
     def _join(self, arrival: Arrival) -> Arrival:
         first, parts, samples = arrival.block, [arrival.block.samples], len(arrival.block.samples)
         while self._arrivals and not (self._arrivals[0].loud or self.allowance.exceeded):
-            if not _continues(first, samples, self._arrivals[0].block):
+            later = self._arrivals[0].block
+            if (samples + len(later.samples)) * first.period_s > JOINED_S or not first.joins(samples, later):
                 break
             arrival = self._pop()
             parts.append(arrival.block.samples)

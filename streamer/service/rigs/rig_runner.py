@@ -146,7 +146,8 @@ class RigRunner:
         return self.timeline.bursts and not self.presence.streams
 
     def streaming(self, now_s: float) -> bool:
-        return self.presence.present(now_s)
+        """Frames that wait for a late worker show that as well as those that it has taken."""
+        return self.presence.present(now_s) or bool(self.gatherer.runs)
 
     def follow(self, site: Site, entry: SiteRig) -> None:
         """Take up new settings that leave the rig and the method as they are."""

@@ -84,10 +84,13 @@ def test_a_loud_reading_on_any_channel_ends_the_wait_at_once_and_so_does_the_nex
         assert due == [(False, 1), (False, 4), (True, 2), (False, 1)]
 
 
-def test_a_run_that_nobody_has_come_for_grows_to_the_longest_frame():
+@pytest.mark.parametrize(("rate_hz", "lengths"), [(3200, [16, 16, 8]), (1600, [8] * 5)])
+def test_a_run_that_nobody_has_come_for_grows_to_the_longest_frame_but_never_to_a_stall(rate_hz, lengths):
     waiting = gatherer()
-    assert all(waiting.add(encode_frame(frame), 0.0, None) for frame in stream(40))
-    assert [len(run) for run in waiting.take(open_too=False)] == [MAX_SAMPLES // 64] * 2 + [8]
+    waiting.set_pace(1 / rate_hz, 0.2)
+    for frame in stream(40):
+        assert waiting.add(encode_frame(replace(frame, clock_us=frame.clock_us * 1600 // rate_hz)), 0.0, None)
+    assert [len(run) for run in waiting.take(open_too=True)] == lengths
 
 
 def test_rubbish_on_a_channel_that_does_not_exist_is_not_loud():

@@ -6,7 +6,7 @@ import time
 import numpy as np
 import pytest
 
-from firmware_bridge.wire.frames import Frame
+from firmware_bridge.wire.frames import Frame, encode_frame
 from schemas.measured_impact import MeasuredImpact
 from schemas.messages import MotionSample
 from schemas.raised_alert import RaisedAlert
@@ -100,6 +100,15 @@ async def test_a_rig_is_silent_within_two_seconds():
     bench = Bench()
     Athlete(lambda frame: bench.a.reception.take_frame(frame, 100.0)).stand(0.04)
     assert [bench.a.streaming(now_s) for now_s in (100.1, 101.2, 101.9)] == [True, True, False]
+
+
+async def test_a_rig_is_not_silent_while_its_frames_wait_for_a_late_worker():
+    bench = Bench()
+    bench.a.set_pace(0.2)
+    Athlete(lambda frame: bench.a.reception.take_payload(encode_frame(frame))).stand(0.4)
+    assert bench.a.streaming(later_s := time.monotonic() + 5)
+    bench.drain()
+    assert not bench.a.streaming(later_s)
 
 
 async def test_a_fault_in_one_rigs_work_is_reported_and_harms_no_other(monkeypatch):
