@@ -8,7 +8,8 @@ export default {
   template: `
     <section class="alerts">
       <div class="cards" :class="{ several: view.open.length > 1 }">
-        <article v-for="card in view.open" :key="card.id" class="card" :data-id="card.id">
+        <article v-for="card in view.open" :key="card.id" v-memo="[JSON.stringify(card), settled.has(card.id), medic, links]"
+            class="card" :data-id="card.id">
           <h2><a :href="card.athlete_path">▲ {{ card.athlete }}</a><span class="age">{{ card.age }}</span></h2>
           <p v-if="card.warning" class="warning">{{ card.warning }}</p>
           <div class="gauges">
@@ -22,7 +23,7 @@ export default {
           <p v-if="card.caution" class="caution">! {{ card.caution }}</p>
           <p v-if="card.failed" class="failure" role="alert">✕ Not acknowledged: the broker did not take it. Try again.</p>
           <div class="actions">
-            <button v-if="medic" class="acknowledge" :disabled="card.sending || settling.has(card.id)"
+            <button v-if="medic" class="acknowledge" :disabled="card.sending || !settled.has(card.id)"
                 @click="$emit('acknowledge', card.id)">{{ card.sending ? "Sending…" : "Acknowledge" }}</button>
             <span v-else class="not-allowed">Waiting for a medic</span>
             <a v-if="links" class="button" :href="card.path">Details</a>
@@ -34,7 +35,7 @@ export default {
   mixins: [shown],
   props: { medic: Boolean, links: Boolean },
   emits: ["acknowledge"],
-  data: () => ({ settling: new Map() }),
+  data: () => ({ settled: new Set() }),
   mounted() {
     this.places = new Map();
     this.guard();
@@ -50,15 +51,20 @@ export default {
       for (const card of this.$el.querySelectorAll(".card")) {
         const { id } = card.dataset;
         const { left, bottom } = card.getBoundingClientRect(); // the button's corner, without laying out hidden cards
-        const place = { x: left + scrollX, y: bottom + scrollY };
+        const was = before.get(id);
+        const place = { x: left + scrollX, y: bottom + scrollY, lastMove: was?.lastMove };
         this.places.set(id, place);
-        if (!before.has(id) || Math.hypot(place.x - before.get(id).x, place.y - before.get(id).y) > 20) moved.push(id);
+        if (!was || Math.hypot(place.x - was.x, place.y - was.y) > 20) {
+          place.lastMove = moved;
+          moved.push(id);
+        }
       }
+      for (const id of before.keys()) if (!this.places.has(id)) this.settled.delete(id);
       if (!moved.length) return;
-      const timer = setTimeout(() => {
-        for (const id of moved) if (this.settling.get(id) === timer) this.settling.delete(id);
+      for (const id of moved) this.settled.delete(id);
+      setTimeout(() => {
+        for (const id of moved) if (this.places.get(id)?.lastMove === moved) this.settled.add(id);
       }, SETTLE_MS);
-      for (const id of moved) this.settling.set(id, timer);
     },
   },
 };

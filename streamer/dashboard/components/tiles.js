@@ -3,7 +3,7 @@ import { shown } from "shown";
 export default {
   template: `
     <div class="tiles">
-      <a v-for="tile in view" :key="tile.id" :href="tile.path" :data-id="tile.id" :data-rig="tile.rig"
+      <a v-for="tile in view" :key="tile.id" v-memo="[JSON.stringify(tile)]" :href="tile.path" :data-id="tile.id" :data-rig="tile.rig"
           class="tile" :class="[tile.cover, tile.state, { alerted: tile.alerted, resting: !tile.expected }]">
         <h3>{{ tile.athlete }}</h3>
         <div class="badges">

@@ -139,8 +139,8 @@ class _Page:
 
     def _buttons(self, model: ViewModel) -> list[View]:
         if self._is_athlete:
-            last = model.tallies.of(self._key).acknowledged[-1:]
-            cause = [impact.id for impact in last if impact in model.tallies.of(self._key).recent]
+            last = model.tally(self._key).acknowledged[-1:]
+            cause = [impact.id for impact in last if impact in model.tally(self._key).recent]
             return [
                 act("Assess", "assess", self._key, *cause, primary=True),
                 act("Swap device", "swap_device", self._key),
@@ -212,7 +212,7 @@ class _Page:
         return found or [row("none", "", "None is known.")]
 
     def _exposures(self, model: ViewModel) -> list[Exposure | None]:
-        tally = model.tallies.of(self._key)
+        tally = model.tally(self._key)
         return [tally.today, tally.week, self._stored.found.exposure if self._stored.found else None]
 
     def _add_exposure(self) -> None:

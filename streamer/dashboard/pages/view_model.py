@@ -10,7 +10,7 @@ from streamer.dashboard.state.faults import NO_SESSION, Fault, find_faults, name
 from streamer.dashboard.state.impact_log import HISTORY_S, Entry, nobody
 from streamer.dashboard.state.monitor import Monitor
 from streamer.dashboard.state.squad import Squad, Wearer
-from streamer.dashboard.state.tallies import FOLLOW_UP_S, RECENT_ACKS, Tallies, acknowledged_at
+from streamer.dashboard.state.tallies import FOLLOW_UP_S, RECENT_ACKS, Tallies, Tally, acknowledged_at
 from streamer.report import formats
 from streamer.report.reported_impact import ReportedImpact, share
 
@@ -46,7 +46,7 @@ class ViewModel:
 
     def __init__(self, monitor: Monitor, tallies: Tallies, *, medic: bool = False) -> None:
         self.monitor = monitor
-        self.tallies = tallies
+        self._tallies = tallies
         self.medic = medic
         self.roster = monitor.roster
         self.now_s = monitor.rigs.now()
@@ -68,7 +68,7 @@ class ViewModel:
     def struck_again(self) -> dict[str, list[ReportedImpact]]:
         """The hits of any size that athletes have taken since their last assessment, unless that is long closed."""
         hits = {
-            wearer.key: [impact for impact in self.tallies.of(wearer.key).recent if impact.time > entry.time]
+            wearer.key: [impact for impact in self.tally(wearer.key).recent if impact.time > entry.time]
             for wearer in self.squad.athletes
             if (entry := wearer.assessment) and (entry.state != "returned" or self.now_s - entry.time < FOLLOW_UP_S)
         }
@@ -147,7 +147,7 @@ class ViewModel:
         found = [each for wearer in wearers if (each := self._follow_up(wearer))]
         if self.medic and self.roster.athletes:
             for rig in self.monitor.rigs.known:
-                if alerts := [impact for impact in self.tallies.of(nobody(rig)).recent if impact.ack]:
+                if alerts := [impact for impact in self.tally(nobody(rig)).recent if impact.ack]:
                     who = act("Who wore it?", "move_impact", alerts[-1].id, primary=True)
                     line, path = f"An alert under nobody: {self._hit(alerts[-1])}", impact_path(alerts[-1].id)
                     found.append(row(nobody(rig), f"Device {rig}", line, path=path, tone="urgent", buttons=[who]))
@@ -157,7 +157,7 @@ class ViewModel:
     def receipts(self) -> list[View]:
         """The alerts that were last acknowledged."""
         keys = {*self.squad.wearers, *map(nobody, self.monitor.rigs.known)}
-        done = [(acknowledged_at(each), each.id) for key in keys for each in self.tallies.of(key).acknowledged]
+        done = [(acknowledged_at(each), each.id) for key in keys for each in self.tally(key).acknowledged]
         recent = [alert_id for time_s, alert_id in sorted(done, reverse=True) if self.now_s - time_s < RECENT_S]
         return [receipt for alert_id in recent[:RECENT_ACKS] for receipt in self.receipt(alert_id)]
 
@@ -182,10 +182,13 @@ class ViewModel:
         tiles: tuple[list[View], list[View]] = [], []
         for wearer in self.squad.wearers.values():
             belongs = wearer.athlete.active if wearer.athlete else wearer.expected or not self.roster.athletes
-            if belongs or wearer.key in alerted or self.tallies.of(wearer.key).today.impacts:
+            if belongs or wearer.key in alerted or self.tally(wearer.key).today.impacts:
                 outside = playing is not None and wearer.key not in playing
                 tiles[outside].append(self._tile(wearer, wearer.key in alerted))
         return tiles
+
+    def tally(self, wearer: str) -> Tally:
+        return self._tallies.of(wearer, self.now_s)
 
     def has_history(self, wearer: Wearer) -> bool:
         loaded = self.monitor.history.loaded
@@ -240,7 +243,7 @@ class ViewModel:
         return f"{'Hit again' if entry.time > last.time else 'Assessed since'}. {self.state_line(wearer)}"
 
     def _follow_up(self, wearer: Wearer) -> View | None:
-        last, recent = wearer.assessment, self.tallies.of(wearer.key).recent
+        last, recent = wearer.assessment, self.tally(wearer.key).recent
         unassessed = [impact for impact in recent if impact.ack and (last is None or impact.time > last.time)]
         running = self.roster.running
         tone: rows.Tone
@@ -263,7 +266,7 @@ class ViewModel:
         return row(wearer.key, wearer.name, line, path=path, tone=tone, badges=badges, buttons=[assess])
 
     def _tile(self, wearer: Wearer, alerted: bool) -> View:
-        tally = self.tallies.of(wearer.key)
+        tally = self.tally(wearer.key)
         today = tally.today
         known = self.has_history(wearer)
         none = "none" if known else "unknown"

@@ -1,6 +1,8 @@
 """Each athlete's exposure, added up no more often than it must be."""
 
-from functools import cached_property
+from collections import defaultdict
+from dataclasses import replace
+from functools import cached_property, lru_cache
 
 from streamer.dashboard.state.impact_log import HISTORY_S
 from streamer.dashboard.state.monitor import Monitor
@@ -11,26 +13,40 @@ RECENT_ACKS = 3
 FOLLOW_UP_S = 12 * 3600
 """How long an impact or an assessment keeps its athlete at the top of the squad's page."""
 
+_midnight = lru_cache(maxsize=1)(midnight)  # one refresh asks hundreds of times
+
 
 def acknowledged_at(impact: ReportedImpact) -> float:
     return (impact.ack and impact.ack.time) or impact.time
 
 
-def _add_up(impacts: list[ReportedImpact], since_s: float) -> Exposure:
-    exposure = Exposure()
-    for impact in impacts:
-        if impact.time >= since_s:
-            exposure.add(impact)
-    return exposure
+class RunningExposure:
+    """Adds up a list that changes mostly at its end, where the newest impact is alerted, measured and acknowledged."""
+
+    def __init__(self) -> None:
+        self._added: list[ReportedImpact] = []
+        self._exposure = Exposure()
+
+    def of(self, impacts: list[ReportedImpact]) -> Exposure:
+        earlier = impacts[:-1]
+        if earlier[: len(self._added)] != self._added:
+            self._added, self._exposure = [], Exposure()
+        for impact in earlier[len(self._added) :]:
+            self._exposure.add(impact)
+        self._added = earlier
+        exposure = replace(self._exposure, without_suspect=replace(self._exposure.without_suspect))
+        if impacts:
+            exposure.add(impacts[-1])
+        return exposure
 
 
 class Tally:
     """One wearer's impacts at one moment. The week is added up only for a page that shows it, never before an alert."""
 
-    def __init__(self, impacts: list[ReportedImpact], now_s: float) -> None:
+    def __init__(self, impacts: list[ReportedImpact], now_s: float, day: RunningExposure) -> None:
         self._impacts = impacts
-        self._week_s = now_s - HISTORY_S
-        self.today = _add_up(impacts, midnight(now_s))
+        self._week_s, midnight_s = now_s - HISTORY_S, _midnight(now_s)
+        self.today = day.of([each for each in impacts if each.time >= midnight_s])
         true = [each for each in impacts if not each.is_false]
         last = max(true, key=lambda each: each.time, default=None)
         self.last = last if last and last.time >= self._week_s else None
@@ -41,7 +57,7 @@ class Tally:
 
     @cached_property
     def week(self) -> Exposure:
-        return _add_up(self._impacts, self._week_s)
+        return RunningExposure().of([each for each in self._impacts if each.time >= self._week_s])
 
 
 class Tallies:
@@ -50,11 +66,11 @@ class Tallies:
     def __init__(self, monitor: Monitor) -> None:
         self._monitor = monitor
         self._kept: dict[str, tuple[tuple[float, ...], Tally]] = {}
+        self._days: defaultdict[str, RunningExposure] = defaultdict(RunningExposure)
 
-    def of(self, wearer: str) -> Tally:
-        now_s = self._monitor.rigs.now()
+    def of(self, wearer: str, now_s: float) -> Tally:
         # Each wearer's minute ends at another second, so that no alert waits while a whole squad is added up.
-        key = self._monitor.impact_log.version(wearer), (now_s + hash(wearer) % 60) // 60, midnight(now_s)
+        key = self._monitor.impact_log.version(wearer), (now_s + hash(wearer) % 60) // 60, _midnight(now_s)
         if wearer not in self._kept or self._kept[wearer][0] != key:
-            self._kept[wearer] = key, Tally(list(self._monitor.impact_log.impacts(wearer)), now_s)
+            self._kept[wearer] = key, Tally(list(self._monitor.impact_log.impacts(wearer)), now_s, self._days[wearer])
         return self._kept[wearer][1]

@@ -147,7 +147,7 @@ def test_a_suspect_alert_keeps_its_place_and_says_why(site):
     model = site.model()
     assert model.bar["alert_ids"] == ["y", "x"]
     assert "falling freely" in model.squad_alerts["open"][0]["caution"]
-    week = model.tallies.of("B").week
+    week = model.tally("B").week
     assert (week.impacts, week.without_suspect.impacts) == (1, 0)
 
 
