@@ -28,8 +28,8 @@ from streamer.service.publishing.pushes import Pushes
 from streamer.service.publishing.status import StatusBoard
 from streamer.service.rigs.scheduler import Scheduler
 from streamer.service.rigs.squad import Squad
-from streamer.service.roster.desk import RosterDesk
-from streamer.service.roster.keeper import RosterKeeper
+from streamer.service.roster.cache import RosterCache
+from streamer.service.roster.requests import RosterRequests
 from streamer.service.roster.unlisted import UnlistedRigs
 from streamer.service.shard import Shard
 from streamer.service.site_file import LoadedSite
@@ -107,8 +107,8 @@ class Worker:
         self._board.follow(rigs)
         self.alerts = OpenAlerts(ids, self.store, self._board.changed)
         self._history = HistoryReplies(name, endpoints, ids, self.store, self.alerts)
-        self.roster = RosterKeeper(site, self.store, ids, on_change=self._roster_changed, on_correction=self._corrected)
-        self._desk = RosterDesk(name, endpoints, self.roster, self.store, lambda: self._listed.site, self._copy)
+        self.roster = RosterCache(site, self.store, ids, on_change=self._roster_changed, on_correction=self._corrected)
+        self._requests = RosterRequests(name, endpoints, self.roster, self.store, lambda: self._listed.site, self._copy)
         self._unlisted = UnlistedRigs(endpoints, lambda rig: rig in self._site_rigs)
         self._pushes = Pushes(
             site.notify, lambda: self.roster.current, lambda each: each.id in self.alerts.ids(each.rig)
@@ -148,7 +148,7 @@ class Worker:
             self._history.run,
             self._history.link.run,
             partial(_keep_going, self.roster.run),
-            partial(_keep_going, self._desk.run),
+            partial(_keep_going, self._requests.run),
             partial(_keep_going, self._pushes.run),
             *([partial(_keep_going, partial(keep_for, days, self.store))] if days else []),
             # Each worker would hear the same devices.
@@ -178,8 +178,8 @@ class Worker:
     def problems(self) -> list[str]:
         """Sentences for a person, about the worker as a whole."""
         problems = [*self.disk_faults().values(), *filter(None, [self.outbox.problem, self._sleep.problem])]
-        if self._control.connected and self._desk.link.problem:
-            problems.append(f"Dashboards cannot see or change the roster: {self._desk.link.problem}")
+        if self._control.connected and self._requests.link.problem:
+            problems.append(f"Dashboards cannot see or change the roster: {self._requests.link.problem}")
         if self.roster.unsaved:
             problems.append("Changes to the roster are in force but not yet saved. They are lost if the service stops.")
         problems += self.other_problems() + self._adoption_problems + self._roster_problems
@@ -209,7 +209,7 @@ class Worker:
         if adopted_rigs(roster, site) != self._adopted:
             self._arrange()
         self._roster_problems = site_problems(roster, site)
-        self._desk.changed()
+        self._requests.changed()
         for rig in self.squad.runners:
             self._board.changed(rig)
 

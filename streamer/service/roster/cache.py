@@ -67,7 +67,7 @@ class _Stored:
         return _Stored(new, roster, tables.site_digests(), assessments)
 
 
-class RosterKeeper:
+class RosterCache:
     """`on_change` follows a change of `current` or `assessments`, and `on_correction` one of the stored hits."""
 
     def __init__(

@@ -18,7 +18,7 @@ from schemas.roster_changes import MAX_SPREADSHEET_BYTES, Change, Outcome, Revie
 from schemas.roster_queries import MAX_RECORDS, Answer, Query
 from schemas.site import Site
 from streamer.roster.changes import Request
-from streamer.service.roster.keeper import RosterKeeper
+from streamer.service.roster.cache import RosterCache
 from streamer.store.database import Database
 from streamer.store.selected import Selected
 from streamer.store.store import Store, StoreError
@@ -35,7 +35,7 @@ REMEMBERED = 1000
 _RETRY_S = 1.0
 
 
-class RosterDesk:
+class RosterRequests:
     """It has its own connection, so that neither a large answer nor a broker that refuses its topics delays alerts.
 
     `on_review` is given the topic and payload of each review.
@@ -45,7 +45,7 @@ class RosterDesk:
         self,
         worker: str,
         endpoints: Sequence[Endpoint],
-        keeper: RosterKeeper,
+        cache: RosterCache,
         store: Store,
         site: Callable[[], Site],
         on_review: Callable[[str, bytes], None],
@@ -59,7 +59,7 @@ class RosterDesk:
             quiet=True,
         )
         self._worker = worker
-        self._keeper = keeper
+        self._cache = cache
         self._store = store
         self._site = site
         self._on_review = on_review
@@ -105,8 +105,8 @@ class RosterDesk:
     async def _retain(self) -> None:
         async with self._retaining:
             messages: dict[str, Roster | LatestAssessments] = {
-                topics.ROSTER: self._keeper.current,
-                topics.ASSESSMENTS: LatestAssessments(assessments=self._keeper.assessments),
+                topics.ROSTER: self._cache.current,
+                topics.ASSESSMENTS: LatestAssessments(assessments=self._cache.assessments),
             }
             for topic, message in messages.items():
                 if self._retained.get(topic) != message:
@@ -134,7 +134,7 @@ class RosterDesk:
             request = await asyncio.to_thread(Request.of, change, self._site())
         except InputError as error:
             return Outcome(id=change.id, done=False, text=str(error))
-        outcome = await self._keeper.change(request)
+        outcome = await self._cache.change(request)
         if outcome.done:
             self._outcomes[change.id] = outcome
             if len(self._outcomes) > REMEMBERED:
@@ -158,12 +158,12 @@ class RosterDesk:
     async def _answer_queries(self) -> NoReturn:
         while True:
             query = await self._queries.get()
-            answer = Answer(id=query.id, worker=self._worker, store=self._keeper.store_id)
+            answer = Answer(id=query.id, worker=self._worker, store=self._cache.store_id)
             try:
                 # The store's thread first writes what waits. The query has its own, and so holds up no receipt.
                 await self._store.read(lambda _: None)
                 answer.problem = self._store.problem
-                payload = await asyncio.to_thread(self._look_up, query, self._keeper.current, answer)
+                payload = await asyncio.to_thread(self._look_up, query, self._cache.current, answer)
             except (StoreError, InputError, sqlite3.Error, OSError) as error:
                 payload = answer.model_copy(update={"problem": str(error)}).pack()
             with suppress(ConnectionError):
