@@ -126,3 +126,20 @@ def test_shelving_between_blocks_changes_nothing(method):
             shelved = deepcopy(shelved)
             shelved.restart(), plain.restart()
         assert_same(shelved.update(block), plain.update(block))
+
+
+@pytest.mark.parametrize("shelved", [False, True])
+def test_a_restarted_copy_keeps_the_learnt_offsets_and_leaves_the_original_alone(shelved):
+    readings = Sensors(RIG).read(Match(1600, 0, [], still_s=np.inf).advance(SAMPLES))
+    readings[:, 0, 1] += 3
+    original, uncopied = Estimator(RIG), Estimator(RIG)
+    original.update(readings), uncopied.update(readings)
+    if shelved:
+        original.shelve()
+    copy = deepcopy(original)
+    copy.restart()
+    false_alpha = [
+        np.linalg.norm(each.update(readings[:16]).angular_acceleration.mean(axis=0)) for each in (copy, Estimator(RIG))
+    ]
+    assert false_alpha[0] < false_alpha[1] / 3
+    assert_same(original.update(readings[:800]), uncopied.update(readings[:800]))
