@@ -10,8 +10,7 @@ from schemas.flags import meaning
 from schemas.version import NOTICE
 from streamer.comparison.agreement import NRMS_S, QUANTITIES, Agreement, Comparison, Overlay, Quantity
 from streamer.impacts.criteria import resultant
-from streamer.report.plots import AXIS_PENS, BOTTOM, FRAME, LEFT, RESULTANT_PEN, RIGHT, TOP, polyline, scale
-from streamer.report.templating import TEMPLATES
+from streamer.report.plots import AXIS_PENS, BOTTOM, FRAME, LEFT, RESULTANT_PEN, RIGHT, TEMPLATES, TOP, polyline, scale
 
 MOST_OVERLAYS = 30
 """The report plots this many pairs, the hardest, and lists them all."""

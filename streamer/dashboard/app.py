@@ -18,12 +18,11 @@ from streamer.dashboard.pages.screen import Screens
 from streamer.dashboard.pages.shell import build_shell
 from streamer.dashboard.state.monitor import Monitor
 from streamer.dashboard.web.accounts import Accounts
-from streamer.dashboard.web.downloads import download_routes
-from streamer.dashboard.web.gate import Gate, visitor_of
-from streamer.dashboard.web.listener import serve
-from streamer.dashboard.web.login import login_routes
-from streamer.dashboard.web.uploads import upload_routes
+from streamer.dashboard.web.gate import Gate, login_routes, visitor_of
+from streamer.dashboard.web.transfers import download_routes, upload_routes
+from streamer.web_server import serve_web
 
+MAX_SOCKET_MESSAGE_BYTES = 2**16
 DEAD_SOCKET_S = 10
 """NiceGUI paces its pings by this, so that both ends give up a dead socket after about as long."""
 
@@ -71,4 +70,12 @@ async def run_dashboard(
     async with asyncio.TaskGroup() as tasks:
         tasks.create_task(monitor.run())
         tasks.create_task(screens.run())
-        tasks.create_task(serve(Gate(app, accounts), listener, site.dashboard))
+        tasks.create_task(
+            serve_web(
+                Gate(app, accounts),
+                listener,
+                ws_max_size=MAX_SOCKET_MESSAGE_BYTES,
+                ssl_certfile=site.dashboard.cert_file,
+                ssl_keyfile=site.dashboard.key_file,
+            )
+        )

@@ -1,18 +1,101 @@
-"""The report: one printable HTML file that needs nothing beside it."""
+"""The report: one printable HTML file that needs nothing beside it, of any number of impacts in bounded memory."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from pathlib import Path
 
 from schemas.files.whole_file import replacing
 from schemas.impact_record import ImpactRecord
 from schemas.messages import Impact
+from schemas.roster import Session
 from schemas.version import NOTICE, __version__
 from streamer.report import formats, plots
-from streamer.report.digest import Digest, Wearer
-from streamer.report.reported_impact import ReportedImpact
-from streamer.report.templating import TEMPLATES
+from streamer.report.background import NO_BACKGROUND, Background
+from streamer.report.reported_impact import Exposure, Foremost, ReportedImpact, without_waveform
+
+MAX_LISTED = 2000
+MAX_PLOTTED = 30
+MAX_VARIANTS = 12
+_OTHER_VARIANTS = "and others"
+
+
+@dataclass(slots=True)
+class AthleteRow:
+    name: str
+    rigs: set[str] = field(default_factory=set)
+    exposure: Exposure = field(default_factory=Exposure)
+
+
+class Digest:
+    """Totals over every event added, and the foremost events themselves."""
+
+    def __init__(self, background: Background = NO_BACKGROUND) -> None:
+        self.background = background
+        self.total = Exposure()
+        self.athletes: dict[str, AthleteRow] = {}
+        """By the athlete's id or, where there is no roster, by rig and name."""
+        self.sessions: dict[Session | None, Exposure] = {}
+        self.recorded = 0
+        """False impacts too."""
+        self.unacknowledged = 0
+        self.first_s = math.inf
+        self.last_s = -math.inf
+        self._methods: dict[str, dict[str, set[str]]] = {}
+        self._slowest_hz, self._fastest_hz = math.inf, 0.0
+        self.in_question: ReportedImpact | None = None
+        """What a doctor is shown: the impact last assessed or a later alert, and failing both the hardest."""
+        self._assessed = next((each.impact_id for each in reversed(background.assessments) if each.impact_id), None)
+        self._listed = Foremost(MAX_LISTED)
+        self._plotted = Foremost(MAX_PLOTTED)
+
+    def add(self, event: ReportedImpact) -> None:
+        if self.background.athlete and not event.is_false:
+            self.in_question = max(self.in_question or event, event, key=self._concern)
+        if event.impact:
+            self._plotted.add(event)
+            event = replace(event, impact=without_waveform(event.impact))
+        self._listed.add(event)
+        self.total.add(event)
+        self.recorded += 1
+        wearer = self.athletes.setdefault(
+            event.athlete_id or f"{event.rig}/{event.athlete}", AthleteRow(formats.who(event))
+        )
+        wearer.rigs.add(event.rig)
+        wearer.exposure.add(event)
+        self.sessions.setdefault(event.session, Exposure()).add(event)
+        self.unacknowledged += event.alerted and event.ack is None
+        self.first_s, self.last_s = min(self.first_s, event.time), max(self.last_s, event.time)
+        for name, value in formats.method(event).items():
+            values = self._methods.setdefault(name, {})
+            fits = value in values or len(values) < MAX_VARIANTS
+            values.setdefault(value if fits else _OTHER_VARIANTS, set()).add(event.rig)
+        if processing := event.impact and event.impact.processing:
+            self._slowest_hz = min(self._slowest_hz, processing.sample_rate_hz)
+            self._fastest_hz = max(self._fastest_hz, processing.sample_rate_hz)
+
+    def methods(self) -> dict[str, dict[str, set[str]]]:
+        """For each fact of the method, its values and the rigs that had each."""
+        if _OTHER_VARIANTS not in self._methods.get(formats.SAMPLE_RATE, ()):
+            return self._methods
+        # Rates are measured, so each rig of a squad may have its own.
+        return self._methods | {formats.SAMPLE_RATE: {f"{self._slowest_hz:,.0f} to {self._fastest_hz:,.0f} Hz": set()}}
+
+    def listed(self) -> list[ReportedImpact]:
+        """Oldest first."""
+        return self._listed.by_time()
+
+    def plotted(self) -> list[ReportedImpact]:
+        """Foremost first."""
+        plotted = self._plotted.ranked()
+        wanted = self.in_question
+        return [wanted, *plotted] if wanted and wanted.impact and wanted not in plotted else plotted
+
+    def _concern(self, event: ReportedImpact) -> tuple[bool, float]:
+        noted = event.alerted or event.id == self._assessed
+        return noted, event.time if noted else event.severity
 
 
 def write_report(path: str | Path, records: Iterable[ImpactRecord], *, title: str, caveats: Sequence[str] = ()) -> None:
@@ -52,7 +135,8 @@ def render(
         unwatched_s[span.athlete_id or span.rig] += span.end - span.start
     last = formats.as_date(digest.last_s)
     page = "hand_over" if hand_over else "athlete" if background.athlete else "squad"
-    return TEMPLATES.get_template(f"{page}.html").render(
+    return plots.TEMPLATES.get_template(f"{page}.html").render(
+        formats=formats,
         title=title,
         caveats=caveats,
         notice=NOTICE,
@@ -72,14 +156,14 @@ def render(
     )
 
 
-def _athletes(digest: Digest, unwatched_s: Mapping[str, float]) -> list[tuple[str, Wearer]]:
+def _athletes(digest: Digest, unwatched_s: Mapping[str, float]) -> list[tuple[str, AthleteRow]]:
     """Everybody who was struck, assessed, in the line-up or unwatched. Those who most need attention come first."""
     background = digest.background
     assessed = {entry.athlete_id for entry in background.assessments}
     line_up = background.session.line_up if background.session else ()
-    others = {key: Wearer(background.name(key)) for key in (*line_up, *assessed, *unwatched_s)}
+    others = {key: AthleteRow(background.name(key)) for key in (*line_up, *assessed, *unwatched_s)}
 
-    def concern(item: tuple[str, Wearer]) -> tuple[float, ...]:
+    def concern(item: tuple[str, AthleteRow]) -> tuple[float, ...]:
         key, wearer = item
         return wearer.exposure.alerts, key in assessed, wearer.exposure.summed_g, unwatched_s.get(key, 0)
 

@@ -10,8 +10,7 @@ from schemas.files.whole_file import replacing
 from schemas.impact_record import ImpactRecord
 from streamer.report import foxglove
 from streamer.report.background import NO_BACKGROUND, Background
-from streamer.report.digest import Digest
-from streamer.report.document import render
+from streamer.report.document import Digest, render
 from streamer.report.reported_impact import Exposure, ReportedImpact
 from streamer.report.tables import ImpactList, ImpactTable, waveform_name, write_assessments, write_waveform
 

@@ -6,12 +6,22 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from schemas.messages import ImpactSummary, Vector, Waveform
 from schemas.units import Floats
 from streamer.report.reported_impact import ReportedImpact
-from streamer.report.templating import TEMPLATES
+
+TEMPLATES = Environment(
+    loader=PackageLoader("streamer.report"),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+"""Those of the report and of its plots. Whatever is put into them is escaped."""
+
 
 WIDTH, HEIGHT = 360, 240
 LEFT, RIGHT, TOP, BOTTOM = 58, 348, 50, 200

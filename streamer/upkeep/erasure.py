@@ -1,22 +1,30 @@
-"""Erasing one person from a site's data folder.
+"""Erasing one person from a site's data folder, and from what an external broker retains.
 
 The order matters. Their rigs are taken from them first, so that nothing more is recorded as theirs. The raw frames go
 next, because only the store can say which are theirs. The store goes last, so an erasure that is cut short can be run
 again.
 """
 
+import asyncio
+import json
 import re
 import shutil
 import sqlite3
 import time
 from collections.abc import Callable, Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
+import msgpack
+
+from firmware_bridge.links.mqtt import connect
+from schemas import topics
+from schemas.endpoint import Endpoint
 from schemas.errors import InputError
-from schemas.messages import Ack, Alert, ImpactSummary
-from schemas.roster import Assessment, Athlete, Roster, folded
+from schemas.messages import Ack, Alert, ImpactSummary, pack_map
+from schemas.roster import Assessment, Athlete, LatestAssessments, Roster, folded
 from schemas.roster_changes import SaveAthlete
 from schemas.site import Site
 from streamer.roster.changes import COMMAND_WAIT_S, edit_roster
@@ -24,8 +32,11 @@ from streamer.store.database import FILE_NAME, Database
 from streamer.store.roster_tables import RosterTables
 from streamer.upkeep.raw_frames import Burst, OwnFrames, erase_frames
 
-FOLLOW_S = 2.0
-"""A running service has followed a change by this time, and written what it attributed before."""
+SERVICE_LAG_S = 2.0
+"""A running service has taken up a change by this time, and written what it attributed before."""
+
+QUIET_S = 1.0
+"""MQTT does not mark the last retained message, so they are taken to have all come after a pause this long."""
 
 ERASED = "[erased]"
 
@@ -48,8 +59,8 @@ def erase_athlete(site: Site, athlete: Athlete, advance: Callable[[float], None]
     with edit_roster(site) as editor:
         editor.change(SaveAthlete(athlete=athlete.model_copy(update={"active": False})))
     # SQLite removes its log when the last connection closes.
-    follow_s = FOLLOW_S if path.with_name(f"{FILE_NAME}-wal").exists() else 0
-    time.sleep(follow_s)
+    lag_s = SERVICE_LAG_S if path.with_name(f"{FILE_NAME}-wal").exists() else 0
+    time.sleep(lag_s)
     try:
         with closing(Database.open(site.data_dir, wait_s=COMMAND_WAIT_S)) as database:
             database.connection.execute("PRAGMA secure_delete = ON")
@@ -57,9 +68,9 @@ def erase_athlete(site: Site, athlete: Athlete, advance: Callable[[float], None]
             erased.frames, erased.failures = erase_frames(site.data_dir / "raw", own, advance)
             with database.transaction():
                 _erase_rows(database, athlete, own, erased)
-            if follow_s:
+            if lag_s:
                 # A late burst may have been given to them just before the service heard of this.
-                time.sleep(follow_s)
+                time.sleep(lag_s)
                 with database.transaction():
                     _erase_rows(database, athlete, own, erased)
             erased.failures += _rewrite_file(database, path)
@@ -149,3 +160,36 @@ def _rewrite_file(database: Database, path: Path) -> list[str]:
     return [
         f"Old pages of {path} could not be overwritten ({cause}). Back the site up, restore it, and delete this one."
     ]
+
+
+async def clear_retained(endpoint: Endpoint, athlete: Athlete, roster: Roster, latest: LatestAssessments) -> None:
+    """Overwrite each retained message that names them. A failing broker raises `InputError` or `ConnectionError`."""
+    retained: dict[str, bytes] = {}
+
+    def take(topic: str, payload: bytes, is_retained: bool) -> None:
+        if is_retained:
+            retained[topic] = payload
+
+    statuses = topics.rig("+", "status")
+    stored = {topics.ROSTER: roster, topics.ASSESSMENTS: latest}
+    wanted = dict.fromkeys((statuses, topics.json_mirror(statuses), *stored), 0)
+    async with connect(endpoint, subscriptions=wanted, on_message=take) as link:
+        count = -1
+        while count < len(retained):
+            count = len(retained)
+            await asyncio.sleep(QUIET_S)
+        for topic, payload in retained.items():
+            if fresh := stored[topic].pack() if topic in stored else _without(athlete, topic, payload):
+                await link.publish(topic, fresh, qos=1, retain=True)
+
+
+def _without(athlete: Athlete, topic: str, payload: bytes) -> bytes | None:
+    """A rig's status under the rig's id, if it was theirs. One from release 0.1.0 has only their name."""
+    as_json = topic.startswith(f"{topics.JSON_ROOT}/")
+    with suppress(ValueError, TypeError, KeyError, AttributeError, msgpack.UnpackException):
+        keys: dict[str, Any] = json.loads(payload) if as_json else msgpack.unpackb(payload)
+        athlete_id = keys.pop("athlete_id", None)
+        if athlete_id == athlete.id or (athlete_id is None and keys["athlete"] == athlete.name):
+            keys |= {"athlete": keys["rig"], "open_alerts": []}
+            return json.dumps(keys).encode() if as_json else pack_map(keys)
+    return None

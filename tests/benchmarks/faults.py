@@ -26,8 +26,8 @@ from cobs import cobs
 from firmware_bridge.wire.receipts import decode_receipt
 from schemas import topics
 from streamer.store.database import FILE_NAME
-from streamer.store.reading import read_history
 from tests.support.brokers import Listener, mosquitto
+from tests.support.history import read_history
 from tests.support.needs import free_port
 from tests.support.processes import Serve, write_site
 from tests.support.ptys import Cable

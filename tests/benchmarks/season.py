@@ -15,8 +15,9 @@ from schemas.site import Site
 from streamer.report.reported_impact import Exposure, ReportedImpact
 from streamer.roster.changes import edit_roster
 from streamer.store.database import Database
-from streamer.store.reading import read_history, read_store
+from streamer.store.reading import read_store
 from tests.support import samples
+from tests.support.history import read_history
 from tests.support.old_store import write_version_1
 from tests.support.processes import write_site
 

@@ -10,7 +10,7 @@ from streamer.dashboard.pages.rows import View, act, row
 from streamer.dashboard.pages.screen import Screen
 from streamer.dashboard.pages.view_model import ViewModel
 from streamer.dashboard.state.squad import Wearer
-from streamer.dashboard.web.uploads import IMPORT_PATH
+from streamer.dashboard.web.transfers import IMPORT_PATH
 
 
 def roster_page(screen: Screen) -> None:

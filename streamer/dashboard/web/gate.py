@@ -1,16 +1,21 @@
-"""The one door through which every page, download and socket passes."""
+"""The one door through which every page, download and socket passes, and logging in and out."""
 
-from urllib.parse import urlsplit
+import math
+from urllib.parse import parse_qs, urlsplit
 
+from fastapi import APIRouter, Request
+from jinja2 import Environment, PackageLoader
 from starlette.datastructures import MutableHeaders
-from starlette.requests import HTTPConnection, Request
-from starlette.responses import PlainTextResponse, RedirectResponse, Response
+from starlette.requests import HTTPConnection
+from starlette.responses import HTMLResponse, PlainTextResponse, RedirectResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from schemas.endpoint import is_loopback
-from streamer.dashboard.web.accounts import LOCAL_VISITOR, Accounts, Visitor
+from schemas.version import NOTICE
+from streamer.dashboard.web.accounts import LOCAL_VISITOR, SESSION_S, Accounts, Throttle, Visitor
 
 LOGIN_PATH = "/login"
+MAX_FORM_BYTES = 4096
 
 _HEADERS = {
     # NiceGUI needs inline scripts and eval. What this policy forbids is any request to another host.
@@ -95,3 +100,44 @@ class Gate:
         return not foreign or (
             headers.get("sec-fetch-dest") == "document" and "/download" not in connection.scope["path"]
         )
+
+
+def login_routes(accounts: Accounts) -> APIRouter:
+    router = APIRouter()
+    throttle = Throttle()
+    template = Environment(loader=PackageLoader("streamer.dashboard", "web"), autoescape=True).get_template(
+        "login.html"
+    )
+
+    def form(status: int = 200, name: str = "", failure: str = "") -> Response:
+        return HTMLResponse(template.render(name=name, failure=failure, notice=NOTICE), status)
+
+    @router.get(LOGIN_PATH)
+    async def show_form() -> Response:
+        return form()
+
+    @router.post(LOGIN_PATH)
+    async def log_in(request: Request) -> Response:
+        if (body := await read_body(request, MAX_FORM_BYTES)) is None:
+            return PlainTextResponse(f"The form is longer than {MAX_FORM_BYTES} bytes.", 413)
+        fields = {key: values[0] for key, values in parse_qs(body.decode(errors="replace")).items()}
+        name = fields.get("name", "").strip()
+        address = request.client.host if request.client else ""
+        if wait_s := throttle.wait_s(address):
+            return form(429, name, f"Too many failed attempts. Try again in {math.ceil(wait_s)} s.")
+        cookie = accounts.log_in(name, fields.get("password", ""))
+        if cookie is None:
+            throttle.add_failure(address)
+            return form(401, name, "The name or the password is wrong.")
+        response = RedirectResponse("/", 303)
+        secure = request.scope["scheme"] == "https"
+        response.set_cookie(cookie_name(request), cookie, SESSION_S, secure=secure, httponly=True, samesite="lax")
+        return response
+
+    @router.post("/logout")
+    async def log_out(request: Request) -> Response:
+        response = RedirectResponse(LOGIN_PATH, 303)
+        response.delete_cookie(cookie_name(request))
+        return response
+
+    return router

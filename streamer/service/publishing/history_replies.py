@@ -17,7 +17,7 @@ from schemas.roster import Roster
 from schemas.roster_queries import Selection
 from streamer.service.publishing.open_alerts import OpenAlerts
 from streamer.store.database import Database, Row
-from streamer.store.selected import Selected
+from streamer.store.reading import Selected
 from streamer.store.store import Store, StoreError
 
 MAX_REQUESTS = 16

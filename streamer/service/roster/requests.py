@@ -20,7 +20,7 @@ from schemas.site import Site
 from streamer.roster.changes import Request
 from streamer.service.roster.cache import RosterCache
 from streamer.store.database import Database
-from streamer.store.selected import Selected
+from streamer.store.reading import Selected
 from streamer.store.store import Store, StoreError
 
 MAX_WAITING = 64

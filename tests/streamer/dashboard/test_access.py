@@ -98,7 +98,7 @@ def test_on_loopback_it_runs_alone_and_serves_only_its_own_origin(lone_site, tmp
 @pytest.mark.parametrize(("host", "guarded"), [("0.0.0.0", True), ("::", True), ("localhost", False)])
 def test_any_address_but_loopback_turns_the_login_on(lone_site, monkeypatch, host, guarded):
     started = []
-    monkeypatch.setattr("streamer.dashboard.web.listener.open_socket", lambda _: nullcontext())
+    monkeypatch.setattr("streamer.dashboard.connections.open_socket", lambda _: nullcontext())
     monkeypatch.setattr("streamer.dashboard.app.run_dashboard", lambda *arguments: arguments[-1])
     monkeypatch.setattr("streamer.cli.terminal.run", started.append)
     monkeypatch.setattr("streamer.cli.terminal.start_logging", lambda _: None)

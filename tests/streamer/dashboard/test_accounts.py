@@ -4,7 +4,7 @@ import pytest
 
 from schemas.endpoint import PASSWORD_VARIABLE, USERNAME_VARIABLE
 from schemas.site import Site, User
-from streamer.dashboard.endpoints import choose_endpoints
+from streamer.dashboard.connections import choose_endpoints
 from streamer.dashboard.web.accounts import FAILURE_WINDOW_S, MAX_FAILURES, SESSION_S, Accounts, Throttle, Visitor
 
 MEDIC = {"name": "medic", "role": "medic", "password": "pä55"}

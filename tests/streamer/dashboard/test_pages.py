@@ -17,10 +17,10 @@ from schemas.messages import Ack, Impact, MotionSample
 from schemas.site import Site
 from schemas.version import NOTICE
 from streamer.roster.changes import edit_roster
-from streamer.store.reading import read_history
 from tests.support import samples
 from tests.support.brokers import Listener, mosquitto
 from tests.support.browser import Dashboard, Tabs, chromium
+from tests.support.history import read_history
 from tests.support.needs import free_port
 from tests.support.processes import Command, Serve, wait_for, write_site
 from tests.support.sideline import Devices, fill_store
@@ -331,7 +331,7 @@ def test_export_gives_what_the_running_service_published(world, tmp_path):
         impact = wait_for(lambda: listener.by_id("impact").get(alert_id), "the impact")
     world.listener.publish("headstream/rig/p07/ack", Ack(id=alert_id, by="medic", note="=1+1").pack())
     world.listener.wait_status("p07", lambda status: not status["open_alerts"])
-    wait_for(lambda: any(each.id == alert_id and each.ack for each in read_history(world.site.parent / "data", 0)))
+    wait_for(lambda: any(each.id == alert_id and each.ack for each in read_history(world.site.parent / "data")))
     with Command("export", world.site, "--out", tmp_path) as export:
         assert export.process.wait(60) == 0
 

@@ -8,8 +8,7 @@ from schemas.impact_record import ImpactRecord
 from schemas.messages import Ack, Waveform
 from schemas.version import NOTICE
 from streamer.report import plots
-from streamer.report.digest import MAX_LISTED, MAX_PLOTTED
-from streamer.report.document import write_report
+from streamer.report.document import MAX_LISTED, MAX_PLOTTED, write_report
 from streamer.report.reported_impact import ReportedImpact
 from tests.support import samples
 

@@ -10,9 +10,9 @@ import pytest
 
 from firmware_bridge.wire.emulator import DeviceStatus
 from firmware_bridge.wire.frames import encode_frame
-from streamer.store.reading import read_history
 from tests.support.athlete import Athlete, SerialLead, burst
 from tests.support.brokers import Listener, mosquitto, nats_cluster
+from tests.support.history import read_history
 from tests.support.needs import private_mounts, program
 from tests.support.processes import Serve, wait_for, write_site
 

@@ -9,10 +9,9 @@ import msgpack
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from streamer.store.reading import read_history
 from tests.support.athlete import Athlete
 from tests.support.brokers import Listener, mosquitto
-from tests.support.history import history
+from tests.support.history import history, read_history
 from tests.support.needs import free_port
 from tests.support.processes import Command, Serve, wait_for, write_site
 from tests.support.sideline import Devices

@@ -19,8 +19,9 @@ from streamer.report.reported_impact import Exposure, ReportedImpact
 from streamer.roster.changes import edit_roster
 from streamer.store.database import FILE_NAME, Database, PackedMessage
 from streamer.store.migrations import MIGRATIONS
-from streamer.store.reading import read_history, read_store
+from streamer.store.reading import read_store
 from tests.support import samples
+from tests.support.history import read_history
 from tests.support.in_process import headstream
 from tests.support.needs import ROOT
 from tests.support.old_store import write_version_1

@@ -8,12 +8,14 @@ import pytest
 from firmware_bridge.wire.frames import Frame
 from schemas.errors import InputError
 from schemas.messages import Ack
+from schemas.roster_queries import Selection
 from streamer.store import store as store_module
 from streamer.store.database import FILE_NAME, MIGRATIONS, Database, PackedMessage
 from streamer.store.journal import RigState
-from streamer.store.reading import read_history
+from streamer.store.reading import read_store
 from streamer.store.store import Store, StoreError
 from tests.support import samples
+from tests.support.history import read_history
 
 HOSTILE = "x'); DROP TABLE records; --"
 
@@ -37,7 +39,8 @@ async def test_records_come_back_whole_once_and_in_order(tmp_path):
     first, second = read_history(tmp_path)
     assert (first.alert, first.impact) == (None, samples.impact("a", athlete=HOSTILE, time=1))
     assert (second.alert, second.ack) == (samples.alert("b", time=2), Ack(id="b", by=HOSTILE))
-    assert list(read_history(tmp_path, since=2)) == [second]
+    with read_store(tmp_path) as reader:
+        assert list(reader.records(Selection(since=2))) == [second]
 
 
 async def test_a_migration_keeps_the_records_and_one_that_fails_changes_nothing(tmp_path):

@@ -12,9 +12,10 @@ from schemas.site import Site
 from streamer.roster.changes import edit_roster
 from streamer.roster.site_rigs import adopted_rigs
 from streamer.store.database import Database, PackedMessage
-from streamer.store.reading import read_history, read_store
+from streamer.store.reading import read_store
 from streamer.upkeep.backup import MANIFEST
 from tests.support import samples
+from tests.support.history import read_history
 from tests.support.in_process import headstream
 from tests.support.needs import ROOT
 from tests.support.processes import wait_for, write_site

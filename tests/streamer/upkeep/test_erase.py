@@ -15,13 +15,14 @@ from schemas.roster import Assignment, Athlete
 from schemas.roster_changes import Assess, Assign, SaveAthlete, SaveSession
 from schemas.site import Site
 from streamer.roster.changes import edit_roster
-from streamer.store.reading import read_history, read_store
+from streamer.store.reading import read_store
 from streamer.store.store import Store
-from streamer.upkeep import retained
+from streamer.upkeep import erasure
 from streamer.upkeep.raw_frames import Burst, OwnFrames
 from streamer.upkeep.retention import expire
 from tests.support import samples
 from tests.support.brokers import Listener, mosquitto
+from tests.support.history import read_history
 from tests.support.in_process import headstream
 from tests.support.medic import Medic
 from tests.support.needs import ROOT, free_port
@@ -78,7 +79,7 @@ def test_a_site_that_is_running_is_backed_up_and_then_loses_one_person_only(tmp_
 
 
 def test_a_name_goes_from_hits_that_were_moved_to_another_and_from_an_external_broker(tmp_path, monkeypatch):
-    monkeypatch.setattr(retained, "QUIET_S", 0.3)
+    monkeypatch.setattr(erasure, "QUIET_S", 0.3)
     ack = Ack(id="own", by="medic", note="headache")
     records = [samples.record("own", "p1", "No. 7", 10, ack=ack), samples.record("moved", "p1", "No. 7", 20)]
     write_version_1(tmp_path / "data", [*records, samples.record("other", "p2", "No. 70", 30)])

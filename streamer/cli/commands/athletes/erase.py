@@ -61,7 +61,7 @@ def _clear_broker(site: "Site", person: "Athlete") -> list[str]:
     from streamer.cli.terminal import run
     from streamer.service.processes.broker_store import discard_store
     from streamer.store.reading import read_store
-    from streamer.upkeep.retained import clear_retained
+    from streamer.upkeep.erasure import clear_retained
 
     # The site may have used the embedded broker before.
     discard_store(site.data_dir)

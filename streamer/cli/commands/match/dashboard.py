@@ -24,9 +24,8 @@ def command(
     from firmware_bridge.links.mqtt import check_tls_files
     from schemas.site import Site
     from streamer.cli.terminal import run, start_logging
-    from streamer.dashboard.endpoints import choose_endpoints
+    from streamer.dashboard.connections import choose_endpoints, open_socket
     from streamer.dashboard.web.accounts import Accounts
-    from streamer.dashboard.web.listener import open_socket
 
     site = Site.load(site_file)
     endpoints = choose_endpoints(site, broker)

@@ -17,9 +17,9 @@ from schemas.roster_changes import (
     SaveSession,
     StartSession,
 )
-from streamer.store.reading import read_history
 from tests.support import samples
 from tests.support.brokers import Listener, mosquitto
+from tests.support.history import read_history
 from tests.support.in_process import headstream
 from tests.support.medic import Medic
 from tests.support.needs import free_port

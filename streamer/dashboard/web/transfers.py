@@ -1,4 +1,4 @@
-"""Reports, tables of impacts and single waveforms, made from what the workers send."""
+"""Files to and from the browser: reports, tables and waveforms made from what the workers send, and a club's list."""
 
 import asyncio
 import io
@@ -10,21 +10,22 @@ from fastapi import APIRouter, Request
 from starlette.responses import PlainTextResponse, Response
 
 from schemas.roster import Athlete, Session
+from schemas.roster_changes import MAX_SPREADSHEET_BYTES, Change, ImportRoster
 from schemas.roster_queries import MAX_RECORDS, Selection
 from streamer.dashboard.state.faults import history_gap, name_some
 from streamer.dashboard.state.impact_log import HISTORY_S, wearer_key
 from streamer.dashboard.state.medic_link import Found
 from streamer.dashboard.state.monitor import Monitor
 from streamer.dashboard.state.squad import Squad
-from streamer.dashboard.web.gate import visitor_of
+from streamer.dashboard.web.gate import read_body, visitor_of
 from streamer.report.background import Background
-from streamer.report.digest import Digest
-from streamer.report.document import render
+from streamer.report.document import Digest, render
 from streamer.report.formats import midnight, who
 from streamer.report.reported_impact import ReportedImpact
 from streamer.report.tables import ImpactTable, waveform_name, write_waveform
 
 MAX_IMPACTS = 20_000
+IMPORT_PATH = "/roster/import"
 
 Span = Literal["today", "week"]
 File = Literal["report.html", "impacts.csv"]
@@ -165,3 +166,26 @@ async def _respond(monitor: Monitor, contents: _Contents, file: str, *, inline: 
 
 def _file(text: str, name: str, media_type: str, disposition: str = "attachment") -> Response:
     return Response(text, media_type=media_type, headers={"Content-Disposition": f'{disposition}; filename="{name}"'})
+
+
+def upload_routes(monitor: Monitor) -> APIRouter:
+    """The spreadsheet is passed on to the service, which reads it."""
+    router = APIRouter()
+
+    @router.post(IMPORT_PATH)
+    async def import_roster(request: Request, name: str = "roster.csv") -> Response:
+        visitor = visitor_of(request)
+        if not visitor.is_medic:
+            return PlainTextResponse("Only a medic may change the roster.", 403)
+        content = await read_body(request, MAX_SPREADSHEET_BYTES)
+        if content is None:
+            limit = f"{MAX_SPREADSHEET_BYTES / 2**20:.2g} MB"
+            return PlainTextResponse(f"The file is larger than {limit}. Save the roster's sheet alone, as CSV.", 413)
+        change = Change(action=ImportRoster(file_name=name[-255:], content=content), by=visitor.name)
+        try:
+            outcome = await monitor.medic.change(change)
+        except ConnectionError as error:
+            return PlainTextResponse(f"Not imported: {error}. Try again.", 503)
+        return PlainTextResponse(outcome.text, 200 if outcome.done else 422)
+
+    return router
