@@ -5,7 +5,7 @@ from typing import Literal
 
 from pydantic import Field, field_validator
 
-from schemas.toml_files.load import TomlTable
+from schemas.toml_files import TomlTable
 
 NO_FILTER = "none"
 FILTER_CLASSES = (60, 180, 600, 1000)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from pydantic import Field, SerializerFunctionWrapHandler, field_validator, model_serializer, model_validator
 
 from schemas.geometry import layout_mistakes, rigid_model, undetermined_motion
-from schemas.toml_files.load import TomlTable, load_toml
+from schemas.toml_files import TomlTable, load_toml
 from schemas.units import LARGEST_COUNT, Floats, G
 
 Component = Annotated[float, Field(ge=-10_000, le=10_000)]

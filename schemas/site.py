@@ -13,7 +13,7 @@ from pydantic import AfterValidator, Field, SecretStr, ValidationInfo, field_val
 from schemas.endpoint import Endpoint, is_loopback, join_address
 from schemas.errors import InputError
 from schemas.levels import Levels
-from schemas.toml_files.load import TomlTable, load_toml
+from schemas.toml_files import TomlTable, load_toml
 from schemas.topics import is_name
 
 Method = Literal["fused", "sqrt-ao", "ao"]

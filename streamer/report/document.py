@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime
 from pathlib import Path
 
-from schemas.files.whole_file import replacing
+from schemas.files import replacing
 from schemas.impact_record import ImpactRecord
 from schemas.messages import Impact
 from schemas.roster import Session

@@ -6,7 +6,7 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import TextIO
 
-from schemas.files.whole_file import replacing
+from schemas.files import replacing
 from schemas.impact_record import ImpactRecord
 from streamer.report import foxglove
 from streamer.report.background import NO_BACKGROUND, Background

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from mcap.writer import Writer
 
-from schemas.files.whole_file import drafting
+from schemas.files import drafting
 from schemas.impact_record import ImpactRecord
 from schemas.messages import Alert, Impact, ImpactSummary
 from schemas.units import Floats

@@ -12,7 +12,7 @@ from itertools import islice
 from pydantic import ValidationError
 
 from schemas.errors import InputError
-from schemas.files.encoding import detect_encoding
+from schemas.files import detect_encoding
 from schemas.roster import MAX_ATHLETES, Athlete, AthleteLevels, folded, tidy
 from schemas.roster_changes import MAX_SPREADSHEET_BYTES
 

@@ -10,9 +10,7 @@ import numpy as np
 from schemas.errors import InputError
 from schemas.rig import Rig, Vector, skew
 from schemas.site import Site
-from schemas.toml_files.explain import nearest
-from schemas.toml_files.load import likeness, validate
-from schemas.toml_files.syntax import Document, Key
+from schemas.toml_files import Document, Key, likeness, nearest, validate
 from schemas.units import LARGEST_COUNT, Floats
 from streamer.plausibility.explanations import unlike_a_head
 from streamer.setup import site_checks

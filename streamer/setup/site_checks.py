@@ -9,7 +9,7 @@ from pathlib import Path
 from firmware_bridge.wire.frames import frame_bytes
 from schemas.rig import Rig
 from schemas.site import Site, SiteRig
-from schemas.toml_files.syntax import Document, Key
+from schemas.toml_files import Document, Key
 from streamer.setup.resolution import Resolution
 
 BITS_PER_BYTE = 10

@@ -18,9 +18,9 @@ import tomlkit
 
 from schemas import platform
 from schemas.errors import InputError
-from schemas.files.whole_file import drafting
+from schemas.files import drafting
 from schemas.site import Site
-from schemas.toml_files.syntax import Document
+from schemas.toml_files import Document
 from schemas.version import __version__
 from streamer.roster.site_rigs import rig_file
 from streamer.store.database import FILE_NAME

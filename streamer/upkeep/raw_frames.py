@@ -16,7 +16,7 @@ from firmware_bridge.raw.folder import ask_for_release
 from firmware_bridge.raw.reader import raw_messages, raw_rigs
 from firmware_bridge.wire.frames import HEADER
 from schemas.errors import InputError
-from schemas.files.whole_file import drafting
+from schemas.files import drafting
 from schemas.messages import Alert, ImpactSummary
 from schemas.roster import Assignment
 

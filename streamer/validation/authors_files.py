@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from schemas.errors import InputError
-from schemas.files.encoding import detect_encoding
+from schemas.files import detect_encoding
 from schemas.units import Floats
 from streamer.validation.ellipsoid import RATE_HZ, to_sensor_axes
 from streamer.validation.experiment import Trial

@@ -24,7 +24,7 @@ from firmware_bridge.raw import RawRecorder, read_raw
 from firmware_bridge.raw.folder import RawFolder, ask_for_release
 from schemas import platform
 from schemas.errors import InputError
-from schemas.files.whole_file import drafting
+from schemas.files import drafting
 from schemas.site import Site, SiteRig
 from streamer.service import site_file
 from streamer.service.processes import guardian

@@ -7,7 +7,7 @@ import numpy as np
 import tomlkit
 
 from schemas.errors import InputError
-from schemas.files.whole_file import replacing
+from schemas.files import replacing
 from schemas.rig import Rig
 from streamer.setup.calibration.fit import twist_deg
 from streamer.setup.calibration.solve import CONSISTENT_SCATTER, Calibration

@@ -29,8 +29,7 @@ def command(
     """Fit each sensor's zero, gains and alignment against gravity, and write a new rig file."""
     from firmware_bridge.block import Block
     from schemas.rig import Rig
-    from schemas.toml_files.load import validate
-    from schemas.toml_files.syntax import Document
+    from schemas.toml_files import Document, validate
     from streamer.recordings import open_recording
     from streamer.setup.calibration import output
     from streamer.setup.calibration.solve import calibrate

@@ -23,7 +23,7 @@ def command(
     ] = None,
 ) -> None:
     """List the mistakes in a site or rig file, and say what a rig can resolve. Mistakes exit 2."""
-    from schemas.toml_files.load import refusal
+    from schemas.toml_files import refusal
     from streamer.setup.check import check_file
 
     if rig_id is not None and not live:

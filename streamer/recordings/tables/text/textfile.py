@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from schemas.errors import InputError
-from schemas.files.encoding import detect_encoding
+from schemas.files import detect_encoding
 
 CHUNK_CHARACTERS = 1 << 21
 LONGEST_LINE = 100_000

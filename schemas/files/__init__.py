@@ -1,1 +1,0 @@
-"""Reading and writing files of any kind: their encoding, and replacing them whole."""

@@ -1,1 +1,0 @@
-"""Reading a rig or site file, and explaining its mistakes."""
