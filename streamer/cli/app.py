@@ -3,9 +3,7 @@
 import io
 import logging
 import os
-import pkgutil
 import sys
-from importlib import import_module
 from typing import Annotated, Any
 
 import typer
@@ -13,7 +11,7 @@ from typer.core import TyperCommand, TyperGroup, TyperOption
 
 from schemas.errors import InputError
 from schemas.version import NOTICE, __version__
-from streamer.cli import commands
+from streamer.cli.commands import athletes, match, recordings, rigs
 
 
 def _show_version(wanted: bool) -> None:
@@ -52,7 +50,6 @@ class _Group(TyperGroup):
 
 
 def build() -> typer.Typer:
-    """Each module under `commands` gives its name to the function `command` in it."""
     app = typer.Typer(
         cls=_Group,
         callback=_options,
@@ -61,11 +58,9 @@ def build() -> typer.Typer:
         add_completion=False,
         pretty_exceptions_enable=False,
     )
-    for name in commands.GROUPS:
-        group = import_module(f"{commands.__name__}.{name}")
-        for module in pkgutil.iter_modules(group.__path__):
-            command = import_module(f"{group.__name__}.{module.name}").command
-            app.command(module.name, cls=_Command, rich_help_panel=(group.__doc__ or "").rstrip("."))(command)
+    for group in (match, athletes, rigs, recordings):
+        for name, command in group.COMMANDS.items():
+            app.command(name, cls=_Command, rich_help_panel=(group.__doc__ or "").rstrip("."))(command)
     return app
 
 

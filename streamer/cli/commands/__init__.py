@@ -1,4 +1,4 @@
-"""One module for each command. Heavy imports go inside the function, so that `--help` stays quick."""
+"""One module for each group of commands, whose docstring is the group's heading in the help.
 
-GROUPS = ("match", "athletes", "rigs", "recordings")
-"""The folders, in the order of the help. Each one's docstring is its heading there."""
+Heavy imports go inside a command's function, so that `--help` stays quick and no command waits for another's libraries.
+"""

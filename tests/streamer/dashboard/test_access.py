@@ -12,7 +12,7 @@ import tomlkit
 from playwright.sync_api import expect
 
 from schemas.errors import InputError
-from streamer.cli.commands.match.dashboard import command
+from streamer.cli.commands.match import dashboard_command
 from streamer.dashboard.web.accounts import MAX_FAILURES, Accounts
 from tests.support.brokers import Listener
 from tests.support.browser import Dashboard, Tabs, chromium
@@ -100,15 +100,15 @@ def test_any_address_but_loopback_turns_the_login_on(lone_site, monkeypatch, hos
     started = []
     monkeypatch.setattr("streamer.dashboard.connections.open_socket", lambda _: nullcontext())
     monkeypatch.setattr("streamer.dashboard.app.run_dashboard", lambda *arguments: arguments[-1])
-    monkeypatch.setattr("streamer.cli.terminal.run", started.append)
-    monkeypatch.setattr("streamer.cli.terminal.start_logging", lambda _: None)
-    command(lone_site(host=host))
+    monkeypatch.setattr("streamer.cli.commands.match.run", started.append)
+    monkeypatch.setattr("streamer.cli.commands.match.start_logging", lambda _: None)
+    dashboard_command(lone_site(host=host))
     assert [isinstance(accounts, Accounts) for accounts in started] == [guarded]
 
 
 def test_a_login_without_accounts_is_refused(tmp_path):
     with pytest.raises(InputError, match="--login needs an account"):
-        command(write_site(tmp_path, ["p07"]), login=True)
+        dashboard_command(write_site(tmp_path, ["p07"]), login=True)
 
 
 def test_with_a_login_everything_needs_it(lone_site, tmp_path):

@@ -1,1 +1,0 @@
-"""Athletes and their data."""
