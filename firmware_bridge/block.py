@@ -7,6 +7,9 @@ from schemas.units import Floats
 
 INDEX_MODULUS = 2**32
 
+BURST_S = 0.2
+"""The least that a device which sends bursts sends around a hit."""
+
 
 class Lane(IntEnum):  # an int, because a plain Enum is hashed in Python, several times for each frame
     """A rig's two sequences of blocks. Each has a motion state of its own, so old samples never disturb new ones."""

@@ -6,7 +6,7 @@ from functools import partial
 
 from firmware_bridge.block import Block, Lane
 from schemas.levels import Levels
-from schemas.raised_alert import RaisedAlert
+from schemas.messages import Alert
 from schemas.rig import Rig
 from streamer.impacts.buffer import GLITCH
 from streamer.impacts.detector import Detector
@@ -15,7 +15,7 @@ from streamer.impacts.window import Window
 from streamer.motion.estimator import Estimator
 from streamer.motion.result import Motion
 
-Detection = RaisedAlert | Window
+Detection = Alert | Window
 MotionSink = Callable[[Block, Motion], None]
 
 

@@ -4,7 +4,7 @@ import math
 from bisect import bisect_right
 from typing import NamedTuple
 
-from firmware_bridge.block import INDEX_MODULUS
+from firmware_bridge.block import BURST_S, INDEX_MODULUS
 from firmware_bridge.timeline.block_builder import FrameSamples
 from firmware_bridge.timeline.clocks import LATE_S, PAUSE_S, DeviceClock
 from firmware_bridge.timeline.seen_frames import MissingRanges, Witnesses
@@ -21,7 +21,6 @@ LONGEST_OPENING_S = 2.0
 
 MAX_HELD_FRAMES = 2048
 MAX_HELD_SAMPLES = 65_536
-BURST_S = 0.2
 _LONGEST_BURST_S = 1.0
 _HALF_MODULUS = INDEX_MODULUS // 2
 

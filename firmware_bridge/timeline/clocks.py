@@ -15,6 +15,8 @@ from statistics import median
 
 import numpy as np
 
+from firmware_bridge.block import BURST_S
+
 JITTER_S = 0.02
 """A stamp may be this far out without meaning anything."""
 
@@ -40,7 +42,6 @@ _BUCKET_S = 0.5
 _STEPS = 40
 _AGREEING_STEPS = 3
 _LONGEST_CLUMP_S = 1.5
-_SHORTEST_BURST_S = 0.15
 _PATIENCE_S = 1.5
 _HOST_SLACK_S = 0.05
 _HOST_BUCKET_S = 5.0
@@ -318,7 +319,7 @@ class DeviceClock:
             self._odd_steps = self._odd_steps + 1 if abs(excess_s) < WIDEST_DRIFT * expected_s else 0
             self._trust(self._odd_steps >= _AGREEING_STEPS)
             return
-        racing = elapsed_s > WIDEST_RATIO * expected_s and (expected_s < _SHORTEST_BURST_S or not may_pause)
+        racing = elapsed_s > WIDEST_RATIO * expected_s and (expected_s < 0.75 * BURST_S or not may_pause)
         self._odd_steps = self._odd_steps + 1 if racing else 0
         # Stamps that fall behind and then make it up come in clumps. A jump with no fall before it is a pause.
         self.ragged_s = max(self.ragged_s, min(self._fallen_s, excess_s))

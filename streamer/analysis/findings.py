@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from schemas.impact_record import ImpactRecord
-from schemas.messages import Alert, Impact
+from schemas.messages import Alert
 from streamer.impacts.identity import Hits
 from streamer.impacts.window import Window
 from streamer.pipeline import Detection
@@ -36,12 +36,11 @@ class Findings:
         self.foremost = Foremost(LISTED_IMPACTS)
 
     def add(self, detections: Iterable[Detection], period_s: float) -> None:
+        hits = self._hits
         for each in detections:
-            message: Alert | Impact | None
-            if isinstance(each, Window):
-                message = self._hits.take_window(each)
-            else:
-                message = each.alert() if self._hits.take_alert(each, period_s) else None
+            message = (
+                self._hits.take_window(each) if isinstance(each, Window) else self._hits.take_alert(each, period_s)
+            )
             if message:
                 message = message.model_copy(update=self._wearer_keys(message.rig, message.time))
                 (self._alerts if isinstance(message, Alert) else self._impacts)[message.id] = self._spool.tell()

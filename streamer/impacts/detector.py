@@ -2,11 +2,10 @@
 
 from dataclasses import dataclass, replace
 
-from firmware_bridge.block import INDEX_MODULUS, Block
+from firmware_bridge.block import BURST_S, INDEX_MODULUS, Block
 from schemas import flags
 from schemas.levels import NO_FILTER, Levels
-from schemas.messages import AppliedLevels
-from schemas.raised_alert import RaisedAlert
+from schemas.messages import Alert, AppliedLevels
 from schemas.rig import Rig
 from schemas.units import Floats
 from streamer.impacts.buffer import SIGNALS, SampleBuffer
@@ -31,7 +30,7 @@ LONGEST_S = 1.25
 SLACK_S = 0.02
 """How far a device's own trigger may be from ours before its burst counts as cut short."""
 
-BURST_S = 0.195
+_WHOLE_BURST_S = BURST_S - 0.005
 """A run that is this long, and began no longer than this before the trigger, is a device's whole burst."""
 
 _STILL_ACTIVE_S = 0.005
@@ -56,14 +55,19 @@ class Detector:
     @property
     def window_open(self) -> bool:
         """If the stream stops now, `flush` may have something to return."""
-        return self._run is not None and self._run.unfinished
+        return self.undecided > 0
+
+    @property
+    def undecided(self) -> int:
+        """How many of the newest samples lie in an open window, or may yet open one."""
+        return self._run.undecided if self._run else 0
 
     @property
     def burst_complete(self) -> bool:
         """The open window began with its run of samples, and `flush` would close it whole."""
         return self._run is not None and self._run.burst_complete
 
-    def feed(self, block: Block, motion: Motion) -> list[RaisedAlert | Window]:
+    def feed(self, block: Block, motion: Motion) -> list[Alert | Window]:
         """The alerts that this block raises and the windows that it closes, in order."""
         run, detections = self._run, []
         if run is None or block.restart or block.first_sample != run.buffer.end or block.boot_id != run.boot_id:
@@ -72,7 +76,7 @@ class Detector:
         run.feed(block, motion, self.levels, detections)
         return detections
 
-    def flush(self) -> list[RaisedAlert | Window]:
+    def flush(self) -> list[Alert | Window]:
         """The stream has stopped: judge its last samples and close what is open. Feeding may go on afterwards."""
         return self._run.flush() if self._run else []
 
@@ -109,10 +113,11 @@ class _Run:
         """A window reaches back no further, so that it cannot take the peak of the one before for its own."""
 
     @property
-    def unfinished(self) -> bool:
-        last_loud = self.buffer.last_loud
-        unjudged = max(self._trigger.cursor, self._flushed_at)
-        return self._open is not None or (last_loud is not None and last_loud >= unjudged)
+    def undecided(self) -> int:
+        if self._open:
+            return self.buffer.end - self._open.first
+        last_loud, unjudged = self.buffer.last_loud, max(self._trigger.cursor, self._flushed_at)
+        return self.buffer.end - unjudged if last_loud is not None and last_loud >= unjudged else 0
 
     @property
     def burst_complete(self) -> bool:
@@ -121,7 +126,7 @@ class _Run:
             return False
         return self._is_whole_burst(window)
 
-    def feed(self, block: Block, motion: Motion, levels: Levels, detections: list[RaisedAlert | Window]) -> None:
+    def feed(self, block: Block, motion: Motion, levels: Levels, detections: list[Alert | Window]) -> None:
         buffer, trigger = self.buffer, self._trigger
         if levels is not trigger.levels and self._open is None:
             self._origin = replace(self._origin, levels=_applied(levels))
@@ -138,8 +143,8 @@ class _Run:
             self._circumstances.follow(block, stop - first)
             self._judge(buffer.end - trigger.lookahead, detections)
 
-    def flush(self) -> list[RaisedAlert | Window]:
-        detections: list[RaisedAlert | Window] = []
+    def flush(self) -> list[Alert | Window]:
+        detections: list[Alert | Window] = []
         cursor, end = self._trigger.cursor, self.buffer.end
         if end == self._flushed_at:
             return detections
@@ -158,7 +163,7 @@ class _Run:
         first = self._open.first if self._open else trigger.cursor - trigger.samples(BEFORE_S)
         return min(first - trigger.filter.reach, trigger.oldest_needed)
 
-    def _judge(self, stop: int, detections: list[RaisedAlert | Window]) -> None:
+    def _judge(self, stop: int, detections: list[Alert | Window]) -> None:
         trigger = self._trigger
         while trigger.cursor < stop:
             window = self._open
@@ -217,7 +222,7 @@ class _Run:
     def _is_whole_burst(self, window: _Open) -> bool:
         """A device times its burst from a trigger of its own, which may have come well before ours."""
         trigger, end = self._trigger, self.buffer.end
-        spans_a_burst = window.trigger <= self._first_sample + trigger.samples(BURST_S) <= end
+        spans_a_burst = window.trigger <= self._first_sample + trigger.samples(_WHOLE_BURST_S) <= end
         return spans_a_burst and end - trigger.last_active > trigger.samples(TAIL_S)
 
     def _flags(self, window: _Open, stop: int, cut_short: bool) -> set[str]:
@@ -230,12 +235,12 @@ class _Run:
             words.add(flags.SUSPECT)
         return words
 
-    def _alert(self, window: _Open) -> RaisedAlert:
+    def _alert(self, window: _Open) -> Alert:
         trigger, origin = self._trigger, self._origin
         sample = trigger.cursor - 1
         linear_g, angular_rad_s2 = trigger.peaks
         seen = min(trigger.cursor + trigger.lookahead, self.buffer.end, self._closes_at(window))
-        return RaisedAlert(
+        return Alert(
             id=origin.impact_id(self.boot_id, window.trigger),
             rig=origin.rig_id,
             athlete=origin.athlete,

@@ -25,9 +25,7 @@ import msgpack
 
 from firmware_bridge.block import INDEX_MODULUS
 from schemas import flags
-from schemas.measured_impact import MeasuredImpact
-from schemas.messages import Impact
-from schemas.raised_alert import RaisedAlert
+from schemas.messages import Alert, Impact
 from streamer.impacts.detector import AFTER_S, BEFORE_S, SLACK_S
 from streamer.impacts.window import Window
 
@@ -129,7 +127,7 @@ class Hits:
         """Old shelves of whole hits, each as their number and all of them packed, which takes a fifth of the memory."""
         self._hits_put_away = 0
 
-    def take_alert(self, alert: RaisedAlert, period_s: float) -> RaisedAlert | None:
+    def take_alert(self, alert: Alert, period_s: float) -> Alert | None:
         """The alert under its lasting id, or None if this hit has been judged already."""
         _, boot, trigger = alert.id.rsplit("-", 2)
         starts_late = flags.TRUNCATED in alert.flags
@@ -140,14 +138,9 @@ class Hits:
         hit.alerted, alert.id = True, hit.id
         return alert
 
-    def take_window(self, window: Window) -> Impact | None:
-        """As `measure_window`, with the waveform as a model."""
-        measured = self.measure_window(window)
-        return measured.impact() if measured else None
-
-    def measure_window(self, window: Window) -> MeasuredImpact | None:
+    def take_window(self, window: Window, *, to_pack: bool = False) -> Impact | None:
         """The impact under its lasting id and its revision, or None if it shows no more than an earlier one did."""
-        impact, trigger, period_s = window.measured(), window.trigger_sample, window.period_s
+        impact, trigger, period_s = window.measure(to_pack=to_pack), window.trigger_sample, window.period_s
         first, last = window.first_sample - trigger, window.last_sample - trigger
         completeness = Completeness.BRIDGED if flags.GAP in window.flags else Completeness.WHOLE
         if flags.TRUNCATED in window.flags:

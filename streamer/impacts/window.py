@@ -1,11 +1,11 @@
 """The samples of one impact, and the message that is measured from them."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from firmware_bridge.block import INDEX_MODULUS
 from schemas import flags
-from schemas.measured_impact import MeasuredImpact, Signals
-from schemas.messages import AppliedLevels, Impact, Processing
+from schemas.messages import AppliedLevels, Impact, Processing, Waveform
 from schemas.units import Floats
 from schemas.version import __version__
 from streamer.impacts.buffer import ALPHA, LINEAR, OMEGA
@@ -63,12 +63,11 @@ class Window:
     def id(self) -> str:
         return self.origin.impact_id(self.boot_id, self.trigger_sample)
 
-    def measure(self) -> Impact:
-        """Filter the window, and find its peaks and criteria."""
-        return self.measured().impact()
+    def measure(self, *, to_pack: bool = False) -> Impact:
+        """Filter the window, and find its peaks and criteria.
 
-    def measured(self) -> MeasuredImpact:
-        """The same, in the form that is quickest to publish."""
+        An impact that is only `to_pack` keeps arrays in its waveform, since lists cost more than all the measuring.
+        """
         before = self.first_sample - self.signals_first_sample
         after = self.signals_first_sample + len(self.signals) - 1 - self.last_sample
         signals = self.signals
@@ -89,7 +88,12 @@ class Window:
         screened = filtered if screening.name == self.filter.name else screening.apply(signals, before, after)
         suspect_reasons = [*self.suspect_reasons, *waveform_reasons(screened, self.period_s)]
         before_s = (self.trigger_sample - self.first_sample) * self.period_s
-        return MeasuredImpact(
+        vectors: dict[str, Any] = {"linear_g": linear_g, "angular_velocity_rad_s": omega, "angular_accel_rad_s2": alpha}
+        if not to_pack:
+            vectors = {key: list(zip(*signal.T.tolist(), strict=True)) for key, signal in vectors.items()}
+        # Checking each vector would double the cost.
+        waveform = Waveform.model_construct(None, rate_hz=1 / self.period_s, start_s=-before_s, **vectors)
+        return Impact(
             id=self.id,
             rig=self.origin.rig_id,
             athlete=self.origin.athlete,
@@ -114,9 +118,5 @@ class Window:
                 method=self.origin.method,
                 version=__version__,
             ),
-            signals=Signals(
-                rate_hz=1 / self.period_s,
-                start_s=-before_s,
-                vectors={"linear_g": linear_g, "angular_velocity_rad_s": omega, "angular_accel_rad_s2": alpha},
-            ),
+            waveform=waveform,
         )

@@ -38,7 +38,7 @@ def warm_up(rig: Rig, method: str) -> None:
     for block in blocks:
         inbox.put(block, 0.0)
     for detection in [each for block in blocks for each in pipeline.feed(block)] + pipeline.flush():
-        PackedMessage.of(detection.measured() if isinstance(detection, Window) else detection)
+        PackedMessage.of(detection.measure(to_pack=True) if isinstance(detection, Window) else detection)
 
 
 if __name__ == "__main__":

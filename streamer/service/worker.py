@@ -13,9 +13,7 @@ from firmware_bridge.raw import RawRecorder
 from schemas import flags, topics
 from schemas.endpoint import Endpoint
 from schemas.errors import InputError
-from schemas.measured_impact import MeasuredImpact
-from schemas.messages import RigStatus, WorkerStatus, pack_map
-from schemas.raised_alert import RaisedAlert
+from schemas.messages import Alert, Impact, RigStatus, WorkerStatus, pack_map
 from schemas.rig import Rig
 from schemas.site import Site, SiteRig
 from schemas.version import __version__
@@ -247,10 +245,10 @@ class Worker:
                 self.alerts.follow(rig)
             self.outbox.refetch()
 
-    def _publish(self, message: RaisedAlert | MeasuredImpact, arrival_s: float | None) -> None:
+    def _publish(self, message: Alert | Impact, arrival_s: float | None) -> None:
         message.athlete, message.athlete_id = self.roster.wearer(message.rig, message.time)
         self.outbox.put(PackedMessage.of(message))
-        if isinstance(message, RaisedAlert):
+        if isinstance(message, Alert):
             self.alerts.add(message)
             if arrival_s is not None:
                 self.on_alert_sent(time.monotonic() - arrival_s)

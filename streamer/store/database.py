@@ -16,9 +16,7 @@ from typing import Literal, NamedTuple
 import msgpack
 
 from schemas.errors import InputError
-from schemas.measured_impact import MeasuredImpact
 from schemas.messages import Ack, Alert, Impact, ImpactSummary, Review, pack_map
-from schemas.raised_alert import AnyAlert
 from streamer.report.reported_impact import ReportedImpact
 from streamer.store.figures import figures
 from streamer.store.migrations import MIGRATIONS, Step, migrate
@@ -41,14 +39,10 @@ class PackedMessage:
     revision: int = 0
 
     @classmethod
-    def of(cls, message: AnyAlert | Impact | MeasuredImpact) -> "PackedMessage":
-        if isinstance(message, AnyAlert):
+    def of(cls, message: Alert | Impact) -> "PackedMessage":
+        if isinstance(message, Alert):
             return cls("alert", message.id, message.rig, message.time, message.pack(), b"", message.revision)
-        if isinstance(message, MeasuredImpact):
-            payload, summary = message.payloads()
-        else:
-            payload, summary = message.pack(), pack_map(message.model_dump(exclude_none=True, exclude={"waveform"}))
-        return cls("impact", message.id, message.rig, message.time, payload, summary, message.revision)
+        return cls("impact", message.id, message.rig, message.time, *message.pack_with_summary(), message.revision)
 
 
 @dataclass(frozen=True, slots=True)

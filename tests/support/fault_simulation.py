@@ -20,8 +20,7 @@ import msgpack
 
 from firmware_bridge.wire.frames import decode_frame
 from firmware_bridge.wire.receipts import decode_receipt, encode_receipt
-from schemas.messages import Ack
-from schemas.raised_alert import RaisedAlert
+from schemas.messages import Ack, Alert
 from schemas.site import Site
 from streamer.service.publishing.open_alerts import OpenAlerts
 from streamer.service.publishing.outbox import Outbox
@@ -129,7 +128,7 @@ class Life:
 
     def _publish(self, message, _arrival_s):
         self.outbox.put(PackedMessage.of(message))
-        if isinstance(message, RaisedAlert):
+        if isinstance(message, Alert):
             self.alerts.add(message)
 
 

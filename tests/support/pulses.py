@@ -7,7 +7,7 @@ import numpy as np
 
 from firmware_bridge.block import Block
 from schemas.levels import Levels
-from schemas.raised_alert import RaisedAlert
+from schemas.messages import Alert
 from schemas.units import G
 from streamer.impacts.detector import Detector
 from streamer.motion.result import Motion
@@ -82,9 +82,9 @@ def check(events):
     """Split events into alerts and impacts, and hold them to what is promised of every stream."""
     alerts, impacts, pending = [], [], None
     for event in events:
-        if isinstance(event, RaisedAlert):
+        if isinstance(event, Alert):
             assert pending is None
-            alerts.append(pending := event.alert())
+            alerts.append(pending := event)
             assert event.pack() == pending.pack()
             continue
         impact = event.measure()

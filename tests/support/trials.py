@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 
 from firmware_bridge.block import Block
 from schemas.levels import Levels
-from schemas.raised_alert import RaisedAlert
+from schemas.messages import Alert
 from schemas.rig import Sensor
 from schemas.units import G
 from streamer.impacts.cfc import design
@@ -122,8 +122,8 @@ def play(rig, readings, method="fused", spans=(slice(0, None),), **levels):
     for span in spans:
         detections += pipeline.feed(Block(readings[span], 1, span.start, span.start * period_s, period_s, restart=True))
     detections += pipeline.flush()
-    alerts = [each for each in detections if isinstance(each, RaisedAlert)]
-    return joined(motions), alerts, [each.measure() for each in detections if not isinstance(each, RaisedAlert)]
+    alerts = [each for each in detections if isinstance(each, Alert)]
+    return joined(motions), alerts, [each.measure() for each in detections if not isinstance(each, Alert)]
 
 
 def knocked(rig, seed, count):

@@ -9,7 +9,6 @@ from contextlib import suppress
 
 from schemas.errors import InputError
 from schemas.messages import Ack, Alert
-from schemas.raised_alert import AnyAlert
 from streamer.store.database import Database
 from streamer.store.store import Store, StoreError
 
@@ -28,7 +27,7 @@ class OpenAlerts:
 
     def __init__(self, rigs: Sequence[str], store: Store, on_change: Callable[[str], None]) -> None:
         self.bad_acks = 0
-        self._open: defaultdict[str, dict[str, AnyAlert]] = defaultdict(dict)
+        self._open: defaultdict[str, dict[str, Alert]] = defaultdict(dict)
         self._store = store
         self._on_change = on_change
         self._followed = set(rigs)
@@ -39,7 +38,7 @@ class OpenAlerts:
         self._second = 0
         self._notes = 0
 
-    def of(self, rig: str) -> list[AnyAlert]:
+    def of(self, rig: str) -> list[Alert]:
         return list(self._open.get(rig, {}).values())
 
     def ids(self, rig: str) -> list[str]:
@@ -51,7 +50,7 @@ class OpenAlerts:
             self._followed.add(rig)
             self._more_in_store.add(rig)
 
-    def add(self, alert: AnyAlert) -> None:
+    def add(self, alert: Alert) -> None:
         """A later revision replaces an alert that is open, and opens none."""
         alerts = self._open[alert.rig]
         if known := alerts.get(alert.id):
@@ -116,7 +115,7 @@ class OpenAlerts:
         self._loaded = True
         self._closed |= dict.fromkeys(closed)
         for rig, payloads in stored.items():
-            older: dict[str, AnyAlert] = {
+            older: dict[str, Alert] = {
                 alert.id: alert for alert in map(Alert.unpack, payloads) if alert.id not in self._closed
             }
             for alert in self._open[rig].values():

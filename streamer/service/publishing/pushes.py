@@ -11,7 +11,7 @@ from contextlib import suppress
 from datetime import date, datetime
 from typing import NoReturn, TypeVar
 
-from schemas.raised_alert import AnyAlert
+from schemas.messages import Alert
 from schemas.roster import Roster
 from schemas.site import Notify
 from streamer.report.formats import who
@@ -50,7 +50,7 @@ def send_with_apprise(url: str, text: str) -> bool:
     return not text or bool(service.notify(text, TITLE, kind, body_format=form, interpret_escapes=False))
 
 
-def push_text(alerts: Sequence[AnyAlert], roster: Roster, detail: str) -> str:
+def push_text(alerts: Sequence[Alert], roster: Roster, detail: str) -> str:
     if detail == "none":
         return "Someone needs attention. Open the dashboard."
     lines = []
@@ -73,7 +73,7 @@ def push_text(alerts: Sequence[AnyAlert], roster: Roster, detail: str) -> str:
 class _Destination:
     def __init__(self, url: str) -> None:
         self.url = url
-        self.waiting: dict[str, AnyAlert] = {}
+        self.waiting: dict[str, Alert] = {}
         self.wake = asyncio.Event()
         self.problem: str | None = None
         self.task: asyncio.Task[None] | None = None
@@ -86,7 +86,7 @@ class Pushes:
         self,
         settings: Notify,
         roster: Callable[[], Roster],
-        is_open: Callable[[AnyAlert], bool],
+        is_open: Callable[[Alert], bool],
         send: Send = send_with_apprise,
     ) -> None:
         self._roster = roster
@@ -120,7 +120,7 @@ class Pushes:
                 gone.task.cancel()
         self._changed.set()
 
-    def offer(self, alert: AnyAlert) -> None:
+    def offer(self, alert: Alert) -> None:
         """It only queues. An alert is pushed once, and again if it turns out to be another athlete's."""
         if not self._destinations or self._offered.get(alert.id, "") == alert.athlete_id:
             return

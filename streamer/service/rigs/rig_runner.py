@@ -16,8 +16,7 @@ from firmware_bridge.timeline.timeline import Timeline
 from firmware_bridge.wire.frames import Frame, FrameError
 from schemas import flags
 from schemas.levels import Levels
-from schemas.measured_impact import MeasuredImpact
-from schemas.raised_alert import RaisedAlert
+from schemas.messages import Alert, Impact
 from schemas.rig import Rig
 from schemas.site import Site, SiteRig
 from streamer.impacts.identity import Hit, Hits
@@ -51,7 +50,7 @@ _SHORTEST_TIMER_S = 0.001  # a loop may round a shorter one to nothing, and spin
 _TICK_S, _IDLE_TICK_S = 0.2, 1.0
 _PROBLEMS_EVERY_S = 0.5
 
-Publish = Callable[[RaisedAlert | MeasuredImpact, float | None], object]
+Publish = Callable[[Alert | Impact, float | None], object]
 """Takes a message and, where a frame caused it, that frame's arrival on the monotonic clock. It queues the message for
 the store, or returns False."""
 
@@ -180,7 +179,7 @@ class RigRunner:
             self._watch_plausibility()
 
     def measure_one(self) -> None:
-        if impact := self.hits.measure_window(self.windows.popleft()):
+        if impact := self.hits.take_window(self.windows.popleft(), to_pack=True):
             self._announce(impact, None)
 
     def tick(self, now_s: float) -> None:
@@ -393,7 +392,7 @@ class RigRunner:
 
     def _dispatch(self, detections: Iterable[Detection], arrival_s: float | None = None) -> None:
         for detection in detections:
-            if not isinstance(detection, RaisedAlert):
+            if not isinstance(detection, Alert):
                 self.windows.append(detection)
                 self._wake(self)
                 if len(self.windows) > MAX_WINDOWS:
@@ -401,10 +400,10 @@ class RigRunner:
             elif alert := self.hits.take_alert(detection, self._period_s):
                 self._announce(alert, arrival_s)
 
-    def _announce(self, message: RaisedAlert | MeasuredImpact, arrival_s: float | None) -> None:
+    def _announce(self, message: Alert | Impact, arrival_s: float | None) -> None:
         hit = self.hits.by_id[message.id]
         self.on_naming(hit)
-        if self._publish(message, arrival_s) is False and isinstance(message, MeasuredImpact):
+        if self._publish(message, arrival_s) is False and isinstance(message, Impact):
             self.hits.unmeasure(hit)
         self._changed_hits[hit] = None
         self.on_changes()

@@ -16,8 +16,7 @@ from firmware_bridge.raw import RawRecorder
 from firmware_bridge.wire.frames import Frame
 from firmware_bridge.wire.receipts import Receipt, encode_receipt
 from schemas.endpoint import Endpoint
-from schemas.measured_impact import MeasuredImpact
-from schemas.raised_alert import RaisedAlert
+from schemas.messages import Alert, Impact
 from schemas.rig import Rig
 from schemas.site import Site, SiteRig
 from streamer.service.rigs.journal import Confirm
@@ -73,7 +72,7 @@ class Squad:
         store: Store,
         levels_at: LevelsAt | None = None,
     ) -> None:
-        def publish_and_store(message: RaisedAlert | MeasuredImpact, arrival_s: float | None) -> bool:
+        def publish_and_store(message: Alert | Impact, arrival_s: float | None) -> bool:
             refused = store.refused
             publish(message, arrival_s)
             return store.refused == refused

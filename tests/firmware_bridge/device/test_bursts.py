@@ -16,7 +16,7 @@ from firmware_bridge.wire.emulator import DeviceStatus, Emulator
 from firmware_bridge.wire.frames import encode_frame
 from firmware_bridge.wire.receipts import Receipt, decode_receipt
 from schemas.levels import Levels
-from schemas.raised_alert import RaisedAlert
+from schemas.messages import Alert
 from schemas.units import G
 from streamer.pipeline import Pipeline
 from streamer.simulation import presets
@@ -266,9 +266,7 @@ def detections(rig, frames):
     blocks = [block for arrival_s, frame in frames for block in timeline.push(frame, arrival_s)]
     found = [each for block in blocks + timeline.poll(math.inf) for each in pipeline.feed(block)]
     found += pipeline.flush()
-    return sorted(
-        (each.measure() for each in found if not isinstance(each, RaisedAlert)), key=lambda impact: impact.time
-    )
+    return sorted((each.measure() for each in found if not isinstance(each, Alert)), key=lambda impact: impact.time)
 
 
 HITS = {

@@ -18,7 +18,7 @@ from firmware_bridge.wire.frames import Frame
 from firmware_bridge.wire.receipts import Receipt
 from firmware_bridge.wire.text_lines import TextDecoder
 from schemas.levels import Levels
-from schemas.raised_alert import RaisedAlert
+from schemas.messages import Alert
 from schemas.units import G
 from streamer.impacts.identity import Hits
 from streamer.pipeline import Pipeline
@@ -64,7 +64,7 @@ def detect(blocks, rig=HELMET):
     pipeline, hits = Pipeline("p07", "", rig, "fused", Levels()), Hits()
     alerts, impacts = [], {}
     for found in [found for block in blocks for found in pipeline.feed(block)] + pipeline.flush():
-        if isinstance(found, RaisedAlert):
+        if isinstance(found, Alert):
             alerts += filter(None, [hits.take_alert(found, 1 / rig.sample_rate_hz)])
         elif impact := hits.take_window(found):
             impacts[impact.id] = impact

@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 from scipy.signal import butter, filtfilt
 
 from schemas.levels import Levels
-from schemas.messages import Impact
-from schemas.raised_alert import RaisedAlert
+from schemas.messages import Alert, Impact
 from streamer.motion.result import NOT_RIGID, SATURATED, WARMING_UP
 from tests.support.pulses import START_TIME, Signals, check, detector
 
@@ -233,7 +232,7 @@ def test_a_burst_that_ends_in_a_second_hit_is_truncated():
 def test_ids_and_samples_wrap_with_the_device_index():
     signals = Signals().hit(0.3, g=100)
     alert, window = detector().feed(*signals.piece(0, 3200, index=2**32 - 900, boot_id=0xBEEF))
-    assert isinstance(alert, RaisedAlert)
+    assert isinstance(alert, Alert)
     assert (window.id, window.measure().sample) == ("p07-0000beef-61", 61)
     assert 61 < alert.sample < 80
     assert re.fullmatch(r"[\w-]+", alert.id)

@@ -6,7 +6,7 @@ import pytest
 
 from firmware_bridge.block import INDEX_MODULUS, Block
 from schemas.levels import Levels
-from schemas.raised_alert import RaisedAlert
+from schemas.messages import Alert
 from streamer.impacts import identity
 from streamer.impacts.identity import Hit, Hits
 from streamer.pipeline import Pipeline
@@ -31,7 +31,7 @@ def view(hits, first, stop, samples=ONE, boot_id=7, index=0, levels=None):
     pipeline = Pipeline("a", "a", helmet(), "fused", levels or Levels())
     block = Block(samples[first:stop], boot_id, index + first, first / RATE, 1 / RATE, restart=True)
     messages = [
-        hits.take_alert(each, 1 / RATE) if isinstance(each, RaisedAlert) else hits.take_window(each)
+        hits.take_alert(each, 1 / RATE) if isinstance(each, Alert) else hits.take_window(each)
         for each in pipeline.feed(block) + pipeline.flush()
     ]
     return [each for each in messages if each]

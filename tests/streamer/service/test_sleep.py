@@ -9,7 +9,7 @@ import wakepy
 
 from firmware_bridge.wire.burst_emulator import BurstEmulator
 from schemas import platform
-from schemas.raised_alert import RaisedAlert
+from schemas.messages import Alert
 from streamer.service.sleep import SHOWN_FOR_S, KeepAwake, SleepWatch
 from streamer.simulation.match import Hit, Match
 from streamer.simulation.presets import helmet
@@ -95,7 +95,7 @@ def test_a_sleep_is_unmonitored_and_the_next_hit_is_dated_rightly(play, system, 
             assert sum(span.end - span.start for span in asleep) == pytest.approx(60, abs=0.3), coverage.spans
             assert asleep[0].start == pytest.approx(dozed, abs=0.3)
             assert coverage.unmonitored_since is None
-            (alert,) = (each for each in bench.sent if isinstance(each, RaisedAlert))
+            (alert,) = (each for each in bench.sent if isinstance(each, Alert))
             assert alert.time == pytest.approx(dozed + 61.2, abs=0.2)
 
     play(story)
@@ -127,7 +127,7 @@ def test_a_hit_kept_through_a_sleep_has_its_own_time(play, system, awake_s, asle
             device.link_up()
             await bench.send("a", iter(device.next_frame, None))
             await bench.wait(2)
-            (alert,) = (each for each in bench.sent if isinstance(each, RaisedAlert))
+            (alert,) = (each for each in bench.sent if isinstance(each, Alert))
             assert alert.time == pytest.approx(dozed + 2.5, abs=0.2)
 
     play(story)

@@ -7,9 +7,7 @@ import numpy as np
 import pytest
 
 from firmware_bridge.wire.frames import Frame, encode_frame
-from schemas.measured_impact import MeasuredImpact
-from schemas.messages import MotionSample
-from schemas.raised_alert import RaisedAlert
+from schemas.messages import Alert, Impact, MotionSample
 from schemas.site import Site
 from streamer.service.rigs.motion_feed import MAX_BLOCKS, MAX_SAMPLES
 from streamer.service.rigs.rig_runner import RigRunner
@@ -60,7 +58,7 @@ async def test_alerts_overtake_motion_and_motion_is_dropped_first():
     bench.athlete(bench.a).stand(2)
     bench.athlete(bench.b).take_hit()
     bench.drain()
-    assert [type(each) for each in bench.sent[:3]] == [RaisedAlert, MeasuredImpact, MotionSample]
+    assert [type(each) for each in bench.sent[:3]] == [Alert, Impact, MotionSample]
     assert (bench.a.motion.dropped, bench.a.inbox.shed_samples) == (50 - MAX_SAMPLES // 64, 0)
 
 
@@ -118,7 +116,7 @@ async def test_a_fault_in_one_rigs_work_is_reported_and_harms_no_other(monkeypat
         for runner in (bench.a, bench.b):
             bench.athlete(runner).take_hit()
         bench.drain()
-    assert sorted(each.rig for each in bench.of(RaisedAlert)) == ["a", "b"]
+    assert sorted(each.rig for each in bench.of(Alert)) == ["a", "b"]
     assert "ZeroDivisionError" in bench.a.problems.sentences(time.monotonic())[0]
 
 
@@ -128,11 +126,11 @@ async def test_an_impact_in_frames_that_come_long_after_their_turn_is_found():
     for frame in frames[:3] + frames[12:]:
         bench.a.reception.take_frame(frame, time.monotonic())
     bench.drain()
-    assert not bench.of(RaisedAlert)
+    assert not bench.of(Alert)
     for frame in frames[3:12]:
         bench.a.reception.take_frame(frame, time.monotonic())
     bench.drain()
-    (alert,), (impact,) = bench.of(RaisedAlert), bench.of(MeasuredImpact)
+    (alert,), (impact,) = bench.of(Alert), bench.of(Impact)
     assert (impact.id, impact.peak_linear_g) == (alert.id, pytest.approx(100, rel=0.05))
 
 
@@ -150,7 +148,7 @@ async def test_frames_that_wait_for_a_lost_one_go_on_by_themselves_and_the_timer
         while timeline.holding:
             await asyncio.sleep(0.01)
     bench.scheduler.drain()
-    assert len(bench.of(RaisedAlert)) == 1
+    assert len(bench.of(Alert)) == 1
     assert len(polls) <= 4
 
 

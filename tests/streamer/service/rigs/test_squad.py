@@ -12,8 +12,7 @@ from firmware_bridge.wire.emulator import DeviceStatus, Emulator
 from firmware_bridge.wire.frames import encode_frame
 from firmware_bridge.wire.receipts import decode_receipt
 from schemas.levels import Levels
-from schemas.messages import RigStatus
-from schemas.raised_alert import RaisedAlert
+from schemas.messages import Alert, RigStatus
 from schemas.site import Site
 from streamer.pipeline import Pipeline
 from streamer.service.rigs import squad as squad_module
@@ -90,7 +89,7 @@ class Bench:
         """Each message in short: "alert", or an impact's revision and whether it is whole."""
         messages = [each for each in self.sent if each.rig == rig]
         assert len({each.id for each in messages}) <= 1
-        return ["alert" if isinstance(m, RaisedAlert) else (m.revision, "truncated" not in m.flags) for m in messages]
+        return ["alert" if isinstance(m, Alert) else (m.revision, "truncated" not in m.flags) for m in messages]
 
 
 @pytest.fixture
@@ -234,8 +233,8 @@ def test_more_broken_bursts_than_the_timeline_keeps_are_completed_hours_later(pl
             await bench.start("a")
         await bench.send("a", [each[at] for at in (6, 2) for each in bursts[::-1]])
         await bench.wait(2)
-        impacts = {each.id: each for each in bench.sent if not isinstance(each, RaisedAlert)}
-        assert sorted(each.id for each in bench.sent if isinstance(each, RaisedAlert)) == sorted(impacts)
+        impacts = {each.id: each for each in bench.sent if not isinstance(each, Alert)}
+        assert sorted(each.id for each in bench.sent if isinstance(each, Alert)) == sorted(impacts)
         assert ["gap" in each.flags for each in impacts.values()] == [False] * 6
 
     play(story)
