@@ -36,7 +36,6 @@ class Findings:
         self.foremost = Foremost(LISTED_IMPACTS)
 
     def add(self, detections: Iterable[Detection], period_s: float) -> None:
-        hits = self._hits
         for each in detections:
             message = (
                 self._hits.take_window(each) if isinstance(each, Window) else self._hits.take_alert(each, period_s)
