@@ -169,7 +169,7 @@ class GlitchFilter:
         """A sample that was held, if one was, and then the block, less its last sample if that must wait."""
         follows = not block.restart and self._next == (block.boot_id, block.first_sample)
         self._next = block.boot_id, block.first_sample + len(block.samples)
-        mended = self._settle(block.samples[0] if follows else None) if self._held else []
+        mended = self._release_held(block.samples[0] if follows else None) if self._held else []
         if not follows:
             self._history[:], self._fresh = self._zeros, True
 
@@ -192,9 +192,9 @@ class GlitchFilter:
 
     def flush(self) -> list[Mended]:
         """The sample that is held, if one is. With nothing after it to bear it out, it is taken for a glitch."""
-        return self._settle(None)
+        return self._release_held(None)
 
-    def _settle(self, after: Floats | None) -> list[Mended]:
+    def _release_held(self, after: Floats | None) -> list[Mended]:
         held, self._held = self._held, None
         if held is None:
             return []

@@ -19,8 +19,7 @@ from schemas.rig import Rig
 from schemas.units import Floats, G
 from streamer.plausibility.evidence import Pose, Turn
 from streamer.plausibility.explanations import CALIBRATE, Explanation, Model, explanations
-from streamer.plausibility.misfit import FALLING, PLAYING, Models
-from streamer.plausibility.steady_spin import is_steady_spin
+from streamer.plausibility.misfit import FALLING, PLAYING, Models, is_steady_spin
 from streamer.plausibility.turn_fit import STARTS
 
 T = TypeVar("T")

@@ -70,7 +70,7 @@ class Turn:
 
 @dataclass(slots=True)
 class _Window:
-    """A lane's newest samples, until there are enough to judge."""
+    """A stream's newest samples, until there are enough to judge."""
 
     table: Floats
     per_bin: int
@@ -108,7 +108,7 @@ class Evidence:
         self._mean_rounding = float(self._rounding.mean())
         self._shared = np.linalg.qr(rig.directions()[present]).Q.T.copy()
         self._windows: dict[bool, _Window] = {}
-        """By whether the lane is that of backfill."""
+        """By whether the stream is the backfill."""
 
     def feed(self, block: Block) -> None:
         samples, window = np.ascontiguousarray(block.samples, np.float64), self._windows.get(block.backfill)

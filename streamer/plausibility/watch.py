@@ -44,7 +44,7 @@ class PlausibilityWatch:
 
     def think(self) -> None:
         """Do the next few tenths of a millisecond of the judging."""
-        self._work = self._work or self._review(complete=False)
+        self._work = self._work or self._diagnose(complete=False)
         if next(self._work, True):
             self._work = None
 
@@ -52,10 +52,10 @@ class PlausibilityWatch:
         """Judge all that there is, because the recording has ended."""
         self._evidence.flush()
         self._work = None
-        finished(self._review(complete=True))
+        finished(self._diagnose(complete=True))
         return self.finding
 
-    def _review(self, complete: bool) -> Work[None]:
+    def _diagnose(self, complete: bool) -> Work[None]:
         evidence, earlier = self._evidence, self.finding
         if earlier and evidence.poses and self._judge.is_mended(earlier, evidence.poses[-1]):
             evidence.forget(but=evidence.poses[-1])

@@ -10,8 +10,7 @@ from schemas.units import Floats
 from streamer.impacts.cfc import design
 from streamer.impacts.hindsight import with_hindsight
 from streamer.motion.estimator import Estimator
-from streamer.simulation.hits import random_hits
-from streamer.simulation.match import Match
+from streamer.simulation.match import Match, random_hits
 from streamer.simulation.sensors import Faults, Sensors
 
 SPECIMENS = 3

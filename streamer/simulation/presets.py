@@ -24,10 +24,3 @@ def with_quiet_partners(rig: Rig) -> Rig:
         for x, y, z in (sensor.position_mm for sensor in rig.sensors)
     )
     return rig.model_copy(update={"sensors": rig.sensors + partners})
-
-
-def nine_accelerometers() -> Rig:
-    """The 3-2-2-2 array of a crash dummy: three channels at the centre, and two across each of three arms."""
-    arms: dict[str, Vector] = {"xyz": (0, 0, 0), "yz": (56, 0, 0), "xz": (0, 48, 0), "xy": (0, 0, -81)}
-    sensors = tuple(Sensor(position_mm=position, channels=channels) for channels, position in arms.items())
-    return Rig(sample_rate_hz=3200, sensors=sensors)

@@ -8,9 +8,20 @@ import psutil
 from streamer import Estimator
 from streamer.motion.estimator import METHODS
 from streamer.simulation.match import Match
-from streamer.simulation.presets import nine_accelerometers, with_quiet_partners
+from streamer.simulation.presets import with_quiet_partners
 from streamer.simulation.sensors import IDEAL, REALISTIC, Faults, Sensors
-from tests.support.trials import RIGS, coverage, ellipsoid_errors, game, knocked, play, rms, size, tilt_errors
+from tests.support.trials import (
+    RIGS,
+    coverage,
+    ellipsoid_errors,
+    game,
+    knocked,
+    nine_accelerometers,
+    play,
+    rms,
+    size,
+    tilt_errors,
+)
 
 SEEDS = range(1, 5)
 MATCH_S = 60

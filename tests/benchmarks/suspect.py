@@ -3,10 +3,10 @@
 import sys
 from dataclasses import replace
 
-from streamer.simulation.false_events import DURATION_S, EVENT_S, FALSE_EVENTS
 from streamer.simulation.match import Match, random_hits
 from streamer.simulation.presets import helmet, mouthguard
 from streamer.simulation.sensors import REALISTIC, Sensors
+from tests.support.false_events import DURATION_S, EVENT_S, FALSE_EVENTS
 from tests.support.pulses import through_pipeline
 
 

@@ -16,11 +16,12 @@ from streamer.impacts.glitches import GlitchFilter
 from streamer.plausibility.watch import PlausibilityWatch
 from streamer.setup.guided import STEPS
 from streamer.simulation import presets
-from streamer.simulation.false_events import FALSE_EVENTS
 from streamer.simulation.match import Hit, Match, random_hits
 from streamer.simulation.poses import Poses
 from streamer.simulation.sensors import DRIFT_PER_C, REALISTIC, Sensors
 from streamer.simulation.truth import Gimbal
+from tests.support.false_events import FALSE_EVENTS
+from tests.support.trials import nine_accelerometers
 
 LABELS = ("1", "2", "3", "4")
 WRONG_ORDERS = list(permutations(range(4)))[1:]
@@ -100,7 +101,7 @@ def random_rig(seed):
     """Sensors that point any way, in a layout from a mouthguard's size to a helmet's. Some rigs are special."""
     random = np.random.default_rng([seed, 11])
     if seed % 10 == 9:
-        return presets.nine_accelerometers()
+        return nine_accelerometers()
     count, size_mm = 4 if seed % 10 < 7 else random.integers(5, 9), 20 * 5 ** random.random()
     positions = np.zeros((count, 3))
     while spreads_mm(positions)[1] < size_mm / 4 or pdist(positions).min() < 6:

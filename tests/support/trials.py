@@ -11,18 +11,24 @@ from scipy.spatial.transform import Rotation
 from firmware_bridge.block import Block
 from schemas.levels import Levels
 from schemas.messages import Alert
-from schemas.rig import Sensor
+from schemas.rig import Rig, Sensor
 from schemas.units import G
 from streamer.impacts.cfc import design
 from streamer.motion.estimator import METHODS, Estimator
 from streamer.motion.result import Motion
 from streamer.pipeline import Pipeline
-from streamer.simulation.hits import random_hits
-from streamer.simulation.match import Match
+from streamer.simulation.match import Match, random_hits
 from streamer.simulation.presets import helmet, mouthguard
 from streamer.simulation.sensors import Sensors
 from streamer.simulation.truth import Gimbal, Truth, ease
 from streamer.validation.ellipsoid import INITIAL_OMEGA, RATE_HZ, drop_ellipsoid
+
+
+def nine_accelerometers():
+    """The 3-2-2-2 array of a crash dummy: three channels at the centre, and two across each of three arms."""
+    arms = {"xyz": (0, 0, 0), "yz": (56, 0, 0), "xz": (0, 48, 0), "xy": (0, 0, -81)}
+    sensors = tuple(Sensor(position_mm=position, channels=channels) for channels, position in arms.items())
+    return Rig(sample_rate_hz=3200, sensors=sensors)
 
 
 def altered(rig, positions_mm=None, **figures):

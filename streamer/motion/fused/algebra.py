@@ -1,4 +1,4 @@
-"""Small pieces of linear algebra for the kernel. They work in place, on rows that are padded to whole lanes.
+"""Small pieces of linear algebra for the kernel. They work in place, on rows that are padded to whole SIMD vectors.
 
 Where two rows differ in length, the shorter one counts.
 """
@@ -9,8 +9,8 @@ import numpy as np
 
 from schemas.units import Floats
 from streamer.compiled import helper, inlined
-from streamer.motion.fused.lanes import LANES, keep_rolled, lanes, total, zero_lanes
-from streamer.motion.fused.state import ATTITUDE, CACHE_LINE, PRODUCTS
+from streamer.motion.fused.layout import ATTITUDE, CACHE_LINE, PRODUCTS
+from streamer.motion.fused.simd import SIMD_WIDTH, keep_rolled, simd, simd_zeros, total
 
 
 @helper
@@ -23,8 +23,8 @@ def add_product(out: Floats, factor: float, left: Floats, right: Floats) -> None
             d, e, f = factor * left[i + 1, k], factor * left[i + 1, k + 1], factor * left[i + 1, k + 2]
             g, h, m = factor * left[i + 2, k], factor * left[i + 2, k + 1], factor * left[i + 2, k + 2]
             if a or b or c or d or e or f or g or h or m:
-                for j in range(0, width, LANES):
-                    at = lanes(j)
+                for j in range(0, width, SIMD_WIDTH):
+                    at = simd(j)
                     x, y, z = right[k, at], right[k + 1, at], right[k + 2, at]
                     out[i, at] = out[i, at] + a * x + b * y + c * z
                     out[i + 1, at] = out[i + 1, at] + d * x + e * y + f * z
@@ -42,8 +42,8 @@ def mirror(matrix: Floats, first_row: int, last_row: int, first_column: int, las
 
 @helper
 def zero_matrix(rows: int, width: int) -> Floats:
-    """It starts on a cache line, so that no lanes straddle two."""
-    room = np.zeros(rows * width + LANES)
+    """It starts on a cache line, so that no SIMD vector straddles two."""
+    room = np.zeros(rows * width + SIMD_WIDTH)
     first = -np.int64(room.ctypes.data) % CACHE_LINE // room.itemsize
     return room[first : first + rows * width].reshape(rows, width)
 
@@ -56,21 +56,21 @@ def triple(row: Floats, first: int) -> tuple[float, float, float]:
 @inlined
 def add(out: Floats, factor: float, source: Floats) -> None:
     """out += factor * source."""
-    for j in range(0, min(len(out), len(source)), LANES):
-        out[lanes(j)] += factor * source[lanes(j)]
+    for j in range(0, min(len(out), len(source)), SIMD_WIDTH):
+        out[simd(j)] += factor * source[simd(j)]
 
 
 @inlined
 def scale(out: Floats, factor: float) -> None:
-    for j in range(0, len(out), LANES):
-        out[lanes(j)] *= factor
+    for j in range(0, len(out), SIMD_WIDTH):
+        out[simd(j)] *= factor
 
 
 @inlined
 def dot(left: Floats, right: Floats) -> float:
-    sums = zero_lanes()
-    for j in range(0, min(len(left), len(right)), LANES):
-        sums += left[lanes(j)] * right[lanes(j)]
+    sums = simd_zeros()
+    for j in range(0, min(len(left), len(right)), SIMD_WIDTH):
+        sums += left[simd(j)] * right[simd(j)]
     return total(sums)
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from schemas.rig import Rig
 from schemas.units import Floats
 from streamer.motion.fused import tuning
-from streamer.motion.fused.memory import Memory
-from streamer.motion.fused.state import HISTORY, TAPS
+from streamer.motion.fused.layout import HISTORY, TAPS
+from streamer.motion.fused.state import State
 
 _NEGLIGIBLE = 0.02
 _SKIPS = 4
@@ -21,8 +21,8 @@ _FROM_POWERS = np.linalg.inv(np.vander(np.arange(TAPS), increasing=True))
 
 
 class Delays:
-    def __init__(self, memory: Memory, rig: Rig) -> None:
-        self._memory = memory
+    def __init__(self, state: State, rig: Rig) -> None:
+        self._state = state
         stated = rig.delays_s() * rig.sample_rate_hz
         self._stated, self._unstated = np.nan_to_num(stated), np.isnan(stated)
         share = min(1.0, tuning.LONGEST_PERIOD_S * rig.sample_rate_hz)
@@ -32,7 +32,7 @@ class Delays:
         self.forget()
 
     def forget(self) -> None:
-        """Call this after `Memory.forget_sensors`."""
+        """Call this after `State.forget_sensors`."""
         self._means = np.tile(self._stated, (len(tuning.TIMINGS), 1))
         self._covariances = self._fixed.copy()
         self._evidence = np.array(tuning.FIRST_EVIDENCE)
@@ -42,8 +42,8 @@ class Delays:
 
     def learn(self) -> None:
         """Take in the loud samples since the last call."""
-        memory = self._memory
-        if not memory.delay_fit["samples"]:
+        state = self._state
+        if not state.delay_fit["samples"]:
             return
         if self._skips:
             self._skips -= 1
@@ -57,17 +57,17 @@ class Delays:
             clear = sorted(self._evidence.tolist())[-2] <= -tuning.MOST_EVIDENCE / 3
             self._skips = _SKIPS * (clear and self._hits >= _SKIPS)
             self._hits += 1
-        memory.clear("delay_fit")
+        state.clear("delay_fit")
 
     def _fit(self) -> tuple[Floats, Floats]:
         """What the loud samples say of the delays. It is the information form, for they may say nothing of some."""
-        memory, fit, identity, count = self._memory, self._memory.delay_fit, self._identity, len(self._stated)
+        state, fit, identity, count = self._state, self._state.delay_fit, self._identity, len(self._stated)
         # A delay that all the sensors share cannot be seen.
         centring = identity - 1 / count
         lower = fit["normal"][:count, :count]
         normal, moment = centring @ (lower + lower.T - lower * identity) @ centring, centring @ fit["moment"][:count]
         # What delays do not explain, such as a knock, is far from white noise. It counts as one large error.
-        noise, residuals = memory.sensors["noise"] / memory.sensors["period_s"], memory.rig["residuals"]
+        noise, residuals = state.sensors["noise"] / state.sensors["period_s"], state.rig["residuals"]
         explained = moment @ np.linalg.solve(normal + (1e-9 * normal.max() + noise) * identity, moment)
         variance = noise + max(0, (fit["squares"] - explained) / residuals - 1.3 * fit["samples"] * noise)
         return normal / variance, moment / variance
@@ -93,19 +93,19 @@ class Delays:
         delays = odds @ self._means
         differential = (self._covariances + self._wandering) * (self._identity - 1 / count)
         variances = differential.sum(axis=(1, 2)) + np.square(self._means - delays).sum(axis=1)
-        self._memory.sensors["delay_variance"] = odds @ variances / (count - 1)
+        self._state.sensors["delay_variance"] = odds @ variances / (count - 1)
         self.periods: Floats = self._stated if np.abs(delays - self._stated).max() < _NEGLIGIBLE else delays
         """How late each sensor is taken to be read."""
 
     def _set_taps(self) -> None:
-        memory, delays = self._memory, self.periods
+        state, delays = self._state, self.periods
         # Where the rig file does not fix the sample's instant, or fixes it too late, it is the first sensor's.
         if self._unstated.all() or delays.min() < -_FURTHEST_AHEAD:
             delays = delays - delays.min()
         firsts = np.clip(delays.astype(int) - 1, 0, HISTORY - TAPS)
         # Lagrange's weights for the value of so many periods before the first tap.
         ages = np.minimum(delays - firsts, TAPS - 1)[:, None]
-        memory.taps[:] = 0
+        state.taps[:] = 0
         for sensor, weights in enumerate(ages ** np.arange(TAPS) @ _FROM_POWERS):
-            memory.taps[firsts[sensor] : firsts[sensor] + TAPS, 3 * sensor : 3 * sensor + 3] = weights[:, None]
-        memory.sensors["reach"] = firsts.max() + TAPS - 1 if delays.any() else 0
+            state.taps[firsts[sensor] : firsts[sensor] + TAPS, 3 * sensor : 3 * sensor + 3] = weights[:, None]
+        state.sensors["reach"] = firsts.max() + TAPS - 1 if delays.any() else 0

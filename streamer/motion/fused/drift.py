@@ -1,4 +1,4 @@
-"""Offsets that move as the sensors warm: the part of the filter's prediction that is slow enough for the review.
+"""Offsets that move as the sensors warm: the slow part of the filter's prediction, which the consistency check runs.
 
 Each offset b has a rate r, and where the device gives a temperature T, a change k for each degree: db = r dt + k dT.
 The kernel corrects r and k along with the rest of the estimate. The size of r is not known in advance. It is the
@@ -15,9 +15,9 @@ from schemas.units import Floats, G
 from streamer.compiled import helper, kernel
 from streamer.motion.fused import tuning
 from streamer.motion.fused.algebra import add, square
-from streamer.motion.fused.lanes import keep_rolled
-from streamer.motion.fused.memory import Memory
-from streamer.motion.fused.state import OFFSETS, Filter, covariance_of
+from streamer.motion.fused.layout import OFFSETS, Filter, covariance_of
+from streamer.motion.fused.simd import keep_rolled
+from streamer.motion.fused.state import State
 
 
 @helper
@@ -59,35 +59,35 @@ def _predict(record: NDArray[np.void], elapsed_s: float, change_c: float, varian
 
 
 class Drift:
-    def __init__(self, memory: Memory, rig: Rig) -> None:
-        self._memory = memory
+    def __init__(self, state: State, rig: Rig) -> None:
+        self._state = state
         self._usual_per_degree = tuning.DRIFT_PER_C * G * rig.per_channel("range_g").ravel()
-        fastest = np.sqrt(memory.prior[memory.offsets]) / tuning.FASTEST_DRIFT_S
-        usual = memory.warming_rates
+        fastest = np.sqrt(state.prior[state.offsets]) / tuning.FASTEST_DRIFT_S
+        usual = state.warming_rates
         self._usual_rates: Floats = np.minimum(usual, fastest)
         self._fastest_pace = tuning.FASTEST_PACE * float(np.max(usual / self._usual_rates))
         self.forget()
 
     def forget(self) -> None:
         """Go back to the offsets of the rig file."""
-        memory = self._memory
-        for terms in (memory.means, memory.slow):
-            terms[memory.readings] += (memory.estimate - memory.nominal)[memory.offsets]
-        for part in (memory.offsets, memory.rates, memory.per_degree):
-            memory.estimate[part] = memory.nominal[part]
-            memory.covariance[part] = memory.covariance[:, part] = 0
-        memory.use_states(memory.shape.stop)
+        state = self._state
+        for terms in (state.means, state.slow):
+            terms[state.readings] += (state.estimate - state.nominal)[state.offsets]
+        for part in (state.offsets, state.rates, state.per_degree):
+            state.estimate[part] = state.nominal[part]
+            state.covariance[part] = state.covariance[:, part] = 0
+        state.use_states(state.shape.stop)
         self._temperature_c: float | None = None
         self._squared_pace = tuning.FIRST_PACE**2
-        memory.variances[memory.offsets] = memory.prior[memory.offsets]
-        memory.variances[memory.rates] = self._squared_pace * self._usual_rates**2
+        state.variances[state.offsets] = state.prior[state.offsets]
+        state.variances[state.rates] = self._squared_pace * self._usual_rates**2
 
     def advance(self, elapsed_s: float, temperature_c: float | None, most_c: float) -> None:
         """Move the offsets on, by no more than `most_c` of a change in temperature, and adapt the pace."""
-        self._memory.worn_s += elapsed_s
-        change_c = 0.0 if temperature_c is None else self._follow(temperature_c, most_c)
+        self._state.worn_s += elapsed_s
+        change_c = 0.0 if temperature_c is None else self._believed_change(temperature_c, most_c)
         prior = self._squared_pace * self._usual_rates**2
-        determined, shown = _predict(self._memory.record, float(elapsed_s), change_c, prior)
+        determined, shown = _predict(self._state.record, float(elapsed_s), change_c, prior)
         # MacKay's estimate of a prior's variance: the squared estimates, over how many the data determine. The pace
         # so far counts as one more.
         squared_pace = (
@@ -99,18 +99,18 @@ class Drift:
 
     def allow_for_gap(self) -> None:
         """The offsets may have drifted on for a time that is not known."""
-        memory = self._memory
-        variances = memory.variances[memory.offsets]
+        state = self._state
+        variances = state.variances[state.offsets]
         drifted = self._squared_pace * (self._usual_rates * tuning.GAP_S) ** 2
-        variances += drifted * (variances < memory.prior[memory.offsets])
+        variances += drifted * (variances < state.prior[state.offsets])
 
-    def _follow(self, temperature_c: float, most_c: float) -> float:
+    def _believed_change(self, temperature_c: float, most_c: float) -> float:
         """The change of temperature that is believed. The first temperature brings k into the estimate."""
-        memory = self._memory
+        state = self._state
         if self._temperature_c is None:
             self._temperature_c = temperature_c
-            memory.use_states(memory.per_degree.stop)
-            memory.variances[memory.per_degree] = self._usual_per_degree**2
+            state.use_states(state.per_degree.stop)
+            state.variances[state.per_degree] = self._usual_per_degree**2
             self._set_pace(tuning.SLOWEST_PACE**2)
         change_c = float(min(max(temperature_c - self._temperature_c, -most_c), most_c))
         self._temperature_c += change_c
@@ -121,11 +121,11 @@ class Drift:
 
         The change of the prior's precision acts as a measurement of zero, whose variance is negative if it falls.
         """
-        memory, change = self._memory, 1 / squared_pace - 1 / self._squared_pace
-        cross_covariance = memory.covariance[memory.rates]
-        innovation_covariance = change * cross_covariance[:, memory.rates] + np.diag(self._usual_rates**2)
+        state, change = self._state, 1 / squared_pace - 1 / self._squared_pace
+        cross_covariance = state.covariance[state.rates]
+        innovation_covariance = change * cross_covariance[:, state.rates] + np.diag(self._usual_rates**2)
         gain = change * np.linalg.solve(innovation_covariance, cross_covariance).T
-        memory.estimate -= gain @ memory.estimate[memory.rates]
+        state.estimate -= gain @ state.estimate[state.rates]
         shrunk = gain @ cross_covariance
-        memory.covariance -= (shrunk + shrunk.T) / 2
+        state.covariance -= (shrunk + shrunk.T) / 2
         self._squared_pace = squared_pace

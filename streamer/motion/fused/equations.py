@@ -8,8 +8,7 @@ import math
 from schemas.units import Floats
 from streamer.compiled import helper, inlined
 from streamer.motion.fused.algebra import add, add_product, levi_civita, scale, triple, zero_matrix
-from streamer.motion.fused.lanes import LANES, keep_rolled, lanes, total, zero_lanes
-from streamer.motion.fused.state import (
+from streamer.motion.fused.layout import (
     ALPHA,
     OFFSETS,
     OMEGA,
@@ -21,6 +20,7 @@ from streamer.motion.fused.state import (
     UNKNOWNS,
     Filter,
 )
+from streamer.motion.fused.simd import SIMD_WIDTH, keep_rolled, simd, simd_zeros, total
 
 INDISPENSABLE = 1e-3
 """A channel that shows less than this in the residuals cannot be left out: the others do not determine the motion."""
@@ -78,10 +78,10 @@ def _model(f: Filter) -> Floats:
 @inlined
 def alpha_noise(f: Filter, i: int, j: int) -> float:
     """The covariance of αᵢ and αⱼ, as a multiple of the noise."""
-    sums = zero_lanes()
-    for c in range(0, f.rig.channels, LANES):
-        at = lanes(READINGS + c)
-        sums += f.equations[ALPHA + i, at] * f.equations[ALPHA + j, at] * f.channel.variance[lanes(c)]
+    sums = simd_zeros()
+    for c in range(0, f.rig.channels, SIMD_WIDTH):
+        at = simd(READINGS + c)
+        sums += f.equations[ALPHA + i, at] * f.equations[ALPHA + j, at] * f.channel.variance[simd(c)]
     return total(sums)
 
 
@@ -132,10 +132,10 @@ def adopt(f: Filter, equations: Floats) -> None:
 
 @inlined
 def of_readings(f: Filter, by_term: Floats, first: int) -> Floats:
-    """What this sample's readings add to the equations from `first` on, one in each lane."""
-    now, sums = f.now, zero_lanes()
+    """What this sample's readings add to the equations from `first` on, as one SIMD vector."""
+    now, sums = f.now, simd_zeros()
     for k in range(READINGS, READINGS + f.rig.channels, 3):
-        at = lanes(first)
+        at = simd(first)
         sums += now[k] * by_term[k, at] + now[k + 1] * by_term[k + 1, at] + now[k + 2] * by_term[k + 2, at]
     return sums
 
@@ -143,7 +143,7 @@ def of_readings(f: Filter, by_term: Floats, first: int) -> Floats:
 @inlined
 def of_spin(by_term: Floats, first: int, x: float, y: float, z: float) -> Floats:
     """What the centripetal force of this ω adds to them."""
-    at, k = lanes(first), PRODUCTS
+    at, k = simd(first), PRODUCTS
     squares = x * x * by_term[k, at] + y * y * by_term[k + 1, at] + z * z * by_term[k + 2, at]
     mixed = y * z * by_term[k + 3, at] + z * x * by_term[k + 4, at] + x * y * by_term[k + 5, at]
     sums: Floats = squares + mixed

@@ -7,8 +7,8 @@ from streamer.compiled import helper, inlined
 from streamer.motion.fused import tuning
 from streamer.motion.fused.algebra import square
 from streamer.motion.fused.equations import of_readings, of_spin
-from streamer.motion.fused.lanes import LANES, bits, keep_rolled, lanes, ones, total, zero_lanes
-from streamer.motion.fused.state import HISTORY, OFFSETS, PRODUCTS, READINGS, UNKNOWNS, Filter
+from streamer.motion.fused.layout import HISTORY, OFFSETS, PRODUCTS, READINGS, UNKNOWNS, Filter
+from streamer.motion.fused.simd import SIMD_WIDTH, bits, keep_rolled, ones, simd, simd_zeros, total
 from streamer.motion.result import ESTIMATE_LOST, NOT_RIGID, SATURATED, SENSOR_FAULT
 
 _STUCK_CHECK_SAMPLES = 8
@@ -16,9 +16,9 @@ _STUCK_CHECK_SAMPLES = 8
 
 @inlined
 def load_sample(f: Filter, readings: Floats, n: int) -> None:
-    """Copy sample n to where it is padded. The last lanes are moved back, so as not to read beyond it."""
-    for c in range(0, f.rig.channels, LANES):
-        at = lanes(min(c, f.rig.channels - LANES))
+    """Copy sample n to where it is padded. The last SIMD vector is moved back, so as not to read beyond it."""
+    for c in range(0, f.rig.channels, SIMD_WIDTH):
+        at = simd(min(c, f.rig.channels - SIMD_WIDTH))
         f.sample[at] = readings[n, at]
 
 
@@ -26,8 +26,8 @@ def load_sample(f: Filter, readings: Floats, n: int) -> None:
 def find_clipped(f: Filter) -> tuple[int, int]:
     """The channels that clip in the sample, and those whose reading at its instant would draw on a clipped one."""
     clipped = 0
-    for c in range(0, f.rig.channels, LANES):
-        at = lanes(c)
+    for c in range(0, f.rig.channels, SIMD_WIDTH):
+        at = simd(c)
         clipped |= bits(abs(f.sample[at] - f.channel.middle[at]) >= f.channel.clip_limit[at]) << c
     spoilt = clipped
     for age in range(1, f.sensors.reach + 1):
@@ -42,8 +42,8 @@ def take_in(f: Filter, clipped: int) -> bool:
     history, count, reach, loud = f.history, f.health.samples, f.sensors.reach, 0
     f.clip_history[count % HISTORY] = clipped
     f.health.samples += 1
-    for c in range(0, f.rig.channels, LANES):
-        at, term, values = lanes(c), lanes(READINGS + c), f.sample[lanes(c)]
+    for c in range(0, f.rig.channels, SIMD_WIDTH):
+        at, term, values = simd(c), simd(READINGS + c), f.sample[simd(c)]
         if not count:
             for row in range(HISTORY):
                 history[row, at] = values
@@ -51,10 +51,10 @@ def take_in(f: Filter, clipped: int) -> bool:
         change = values - history[(count - 1) % HISTORY, at]
         f.jitter[at] += change * change
         if reach:
-            values = zero_lanes()
+            values = simd_zeros()
             for age in range(reach + 1):
-                values += f.taps[age, lanes(c)] * history[(count - age) % HISTORY, at]
-        f.now[term] = values = values - f.estimate[lanes(OFFSETS + c)]
+                values += f.taps[age, simd(c)] * history[(count - age) % HISTORY, at]
+        f.now[term] = values = values - f.estimate[simd(OFFSETS + c)]
         f.total[term] += values
         loud |= bits(abs(values - f.slow[term]) > f.channel.loud[at])
     return bool(loud and f.health.opened)
@@ -74,14 +74,14 @@ def _find_stuck(f: Filter, clipped: int) -> None:
     others_move = moving_sensors >= 2
     ticked, stuck = 0 if others_move else f.health.ticked, 0
     at_limit = f.sensors.period_s / (f.sensors.period_s + tuning.RAIL_S)
-    for c in range(0, f.rig.channels, LANES):
-        at = lanes(c)
+    for c in range(0, f.rig.channels, SIMD_WIDTH):
+        at = simd(c)
         latest, jitter = f.history[(f.health.samples - 1) % HISTORY, at], f.jitter[at]
         wander = latest - f.anchor[at]
         moved = bits(jitter + wander * wander > f.channel.tick[at])
-        missed = at_limit * ones(clipped >> c) + ones(~clipped >> c) if others_move else zero_lanes()
+        missed = at_limit * ones(clipped >> c) + ones(~clipped >> c) if others_move else simd_zeros()
         f.missed[at] = ones(bits(jitter == 0.0)) * (f.missed[at] + missed)
-        f.jitter[at], f.anchor[at] = zero_lanes(), latest - ones(~moved) * wander
+        f.jitter[at], f.anchor[at] = simd_zeros(), latest - ones(~moved) * wander
         ticked |= moved << c
         stuck |= bits(f.missed[at] >= f.channel.patience[at]) << c
     f.health.ticked, f.sensors.stuck = ticked, stuck
@@ -141,7 +141,7 @@ def _shows(f: Filter, spin: float) -> bool:
 def _centripetal_share(f: Filter, x: float, y: float, z: float) -> float:
     """The residuals of the readings alone are the centripetal force, plus errors. So they bound ω with no memory."""
     needed = shown = 0.0
-    for row in range(0, f.rig.channels - UNKNOWNS, LANES):
+    for row in range(0, f.rig.channels - UNKNOWNS, SIMD_WIDTH):
         centripetal, measured = of_spin(f.residuals_by_term, row, x, y, z), of_readings(f, f.residuals_by_term, row)
         needed, shown = needed + total(centripetal * centripetal), shown + total(measured * measured)
     if needed <= shown:
@@ -169,17 +169,17 @@ def allowed_share(f: Filter, x: float, y: float, z: float) -> float:
 def _fit_delays(f: Filter) -> None:
     """Add the loud sample before this one to the fit. A sensor read late by δ reads δ times its rate of change more."""
     fit, jacobian, by_term = f.delay_fit, f.delay_jacobian, f.residuals_by_term
-    for row in range(0, f.rig.channels - UNKNOWNS, LANES):
-        at = lanes(row)
+    for row in range(0, f.rig.channels - UNKNOWNS, SIMD_WIDTH):
+        at = simd(row)
         residuals = f.loud_residuals[at]
         for sensor in range(f.rig.channels // 3):
-            by_delay = zero_lanes()
+            by_delay = simd_zeros()
             for axis in range(3):
                 c = 3 * sensor + axis
                 by_delay += 0.5 * (f.now[READINGS + c] - f.loud_readings[1, c]) * by_term[READINGS + c, at]
             jacobian[sensor, at] = by_delay
             for other in range(sensor + 1):
-                fit.normal[sensor, other] += total(by_delay * jacobian[other, lanes(row)])
+                fit.normal[sensor, other] += total(by_delay * jacobian[other, simd(row)])
             fit.moment[sensor] += total(by_delay * residuals)
         fit.squares += total(residuals * residuals)
     fit.samples += 1
@@ -193,15 +193,15 @@ def _strained(f: Filter) -> bool:
         _fit_delays(f)
     health.loud_run += 1
     strain = 0.0
-    for row in range(0, f.rig.channels - UNKNOWNS, LANES):
+    for row in range(0, f.rig.channels - UNKNOWNS, SIMD_WIDTH):
         residuals = of_readings(f, f.residuals_by_term, row)
         for term in range(PRODUCTS, READINGS):
-            residuals += f.now[term] * f.residuals_by_term[term, lanes(row)]
-        f.loud_residuals[lanes(row)] = residuals
+            residuals += f.now[term] * f.residuals_by_term[term, simd(row)]
+        f.loud_residuals[simd(row)] = residuals
         strain += total(residuals * residuals)
-    for c in range(0, f.rig.channels, LANES):
-        f.loud_readings[1, lanes(c)] = f.loud_readings[0, lanes(c)]
-        f.loud_readings[0, lanes(c)] = f.now[lanes(READINGS + c)]
+    for c in range(0, f.rig.channels, SIMD_WIDTH):
+        f.loud_readings[1, simd(c)] = f.loud_readings[0, simd(c)]
+        f.loud_readings[0, simd(c)] = f.now[simd(READINGS + c)]
 
     allowance, steepness = _motion_allowance(f, 1.0)
     spin = f.now[PRODUCTS] + f.now[PRODUCTS + 1] + f.now[PRODUCTS + 2]

@@ -22,8 +22,7 @@ from streamer.motion.fused.algebra import (
     zero_matrix,
 )
 from streamer.motion.fused.equations import alpha_noise, shape_of
-from streamer.motion.fused.lanes import LANES, keep_rolled, lanes, ones, total, zero_lanes
-from streamer.motion.fused.state import (
+from streamer.motion.fused.layout import (
     ALPHA,
     ATTITUDE,
     MOST_TERMS,
@@ -39,6 +38,7 @@ from streamer.motion.fused.state import (
     VELOCITY,
     Filter,
 )
+from streamer.motion.fused.simd import SIMD_WIDTH, keep_rolled, ones, simd, simd_zeros, total
 
 IGNORED = 1e30
 """The variance of a measurement that is not to be used."""
@@ -56,17 +56,17 @@ def summarise(f: Filter, covariance: Floats) -> None:
         keep_rolled()
         means[term] = f.total[term] / step.samples
     change = 0.0
-    for c in range(0, f.rig.channels, LANES):
-        at, readings = lanes(c), lanes(READINGS + c)
+    for c in range(0, f.rig.channels, SIMD_WIDTH):
+        at, readings = simd(c), simd(READINGS + c)
         weight = f.channel.weight[at] * ones(~f.health.left_out >> c)
         departure, rise = weight * (means[readings] - slow[readings]), weight * (f.now[readings] - f.step_start[at])
         change += total(departure * departure)
         step.steepness += (head.quiet_s < span_s) * total(rise * rise)
         f.step_start[at] = f.now[readings]
-    for term in range(0, MOST_TERMS, LANES):
-        at = lanes(term)
+    for term in range(0, MOST_TERMS, SIMD_WIDTH):
+        at = simd(term)
         slow[at] += rate * (means[at] - slow[at])
-        f.total[at] = zero_lanes()
+        f.total[at] = simd_zeros()
     noise = f.sensors.noise * (f.rig.residuals + UNKNOWNS)
     head.unrest += rate * (min(change * span_s / noise, 30.0) - head.unrest)
 
@@ -96,20 +96,20 @@ def summarise(f: Filter, covariance: Floats) -> None:
 def time_stillness(f: Filter) -> None:
     """Time how long the readings have not changed. It draws on nothing learnt, so it holds when the filter is lost."""
     head, span_s, change = f.head, f.step.span_s, 0.0
-    for c in range(0, f.rig.channels, LANES):
-        departure = f.channel.weight[lanes(c)] * _from_still(f, c)
+    for c in range(0, f.rig.channels, SIMD_WIDTH):
+        departure = f.channel.weight[simd(c)] * _from_still(f, c)
         change += total(departure * departure)
     allowed = tuning.STILL_VARIANCES * f.rig.noise * (f.rig.residuals + UNKNOWNS) * (span_s + head.still_s)
     head.still_s = span_s + head.still_s * (change * span_s * head.still_s < allowed)
-    for c in range(0, f.rig.channels, LANES):
-        f.still_readings[lanes(c)] += span_s / head.still_s * _from_still(f, c)
+    for c in range(0, f.rig.channels, SIMD_WIDTH):
+        f.still_readings[simd(c)] += span_s / head.still_s * _from_still(f, c)
 
 
 @inlined
 def _from_still(f: Filter, first: int) -> Floats:
     """How far the step's mean readings, from channel `first` on, are from the still ones."""
-    offsets: Floats = f.estimate[lanes(OFFSETS + first)]
-    departure: Floats = f.means[lanes(READINGS + first)] + offsets - f.still_readings[lanes(first)]
+    offsets: Floats = f.estimate[simd(OFFSETS + first)]
+    departure: Floats = f.means[simd(READINGS + first)] + offsets - f.still_readings[simd(first)]
     return departure
 
 
@@ -167,8 +167,8 @@ def predict(f: Filter, covariance: Floats, by_state: Floats) -> None:
     propagated = zero_matrix(MOTION_STATES, width)
     add_product(propagated, 1.0, transition[:, :states], covariance)
     for i in range(MOTION_STATES):
-        for j in range(0, width, LANES):
-            covariance[i, lanes(j)] = propagated[i, lanes(j)]
+        for j in range(0, width, SIMD_WIDTH):
+            covariance[i, simd(j)] = propagated[i, simd(j)]
         for j in range(i + 1):
             covariance[i, j] = covariance[j, i] = dot(propagated[j], transition[i])
     mirror(covariance, MOTION_STATES, states, 0, MOTION_STATES)

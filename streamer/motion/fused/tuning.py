@@ -17,8 +17,8 @@ LOUD_M_S2 = 20.0
 """m/s². A reading this far from its recent mean, on top of its noise, is loud. Raising it overlooks light hits."""
 AFTER_S = 0.06
 """s. Steps stay quick this long after a loud sample. Raising it costs time, and follows the spin of a hit longer."""
-REVIEW_S = 1.0
-"""s. The time between reviews. Raising it saves time, and slows every judgement that the review makes."""
+CHECK_S = 1.0
+"""s. The time between checks. Raising it saves time, and slows every judgement that the consistency check makes."""
 THOROUGH_S = 4.5
 """s. The same for its costlier checks, while all is well. Raising it saves time, and finds false offsets later."""
 
@@ -34,7 +34,7 @@ START_M_S = 0.5
 """m/s. The standard deviation of the velocity. Raising it slows the first corrections of the tilt."""
 USUAL_RAD_S2 = 25.0
 """rad/s². The α of a head that is not being hit. Raising it takes less of the first step's α for offsets."""
-SETTLE_S = 0.5
+WARM_UP_S = 0.5
 """s. How much data `warming_up` lasts for. Raising it flags more bursts."""
 
 # A head does not keep turning: zero is a noisy measurement of ω.
@@ -58,7 +58,7 @@ STEADY_VARIANCES = 2.0
 TURN_DEVIATIONS = 3.0
 """Standard deviations. Residuals that have moved this far as a turn would show one. Raising it misses slower turns."""
 TURN_LOOKS = 30
-"""Reviews. The memory of where the residuals were. Raising it shows turns that begin more gradually."""
+"""Checks. The memory of where the residuals were. Raising it shows turns that begin more gradually."""
 STILL_UNREST = 1.2
 """Readings that vary by less than this many times their noise are still. Raising it takes gentle motion for rest."""
 STILL_SHARE = 0.01
@@ -177,7 +177,7 @@ OUTLIER = 9.0
 MISFIT = 5.0
 """Variances. A larger mean squared innovation of the residuals is a misfit. Raising it overlooks more."""
 MISFIT_S = 0.2
-"""s. A misfit that lasts this long calls the review. Raising it recovers later, and is upset less easily."""
+"""s. A misfit that lasts this long calls the consistency check. Raising it recovers later, and is upset less easily."""
 RECOVERY_S = 0.3
 """s. An estimate that was lost is flagged until the readings have fitted this long. Raising it flags for longer."""
 STILL_VARIANCES = 4.0

@@ -10,9 +10,10 @@ from streamer.impacts.cfc import design
 from streamer.impacts.glitches import GlitchFilter
 from streamer.pipeline import Pipeline
 from streamer.simulation.match import Hit, Match
-from streamer.simulation.presets import helmet, mouthguard, nine_accelerometers, with_quiet_partners
+from streamer.simulation.presets import helmet, mouthguard, with_quiet_partners
 from streamer.simulation.sensors import Faults, Sensors
 from tests.support.pulses import through_pipeline
+from tests.support.trials import nine_accelerometers
 
 RIGS = {
     "helmet": helmet(),

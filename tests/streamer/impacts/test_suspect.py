@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from schemas import flags
-from streamer.simulation.false_events import FALSE_EVENTS
 from streamer.simulation.presets import mouthguard
 from tests.benchmarks.suspect import marked
+from tests.support.false_events import FALSE_EVENTS
 from tests.support.pulses import Signals, check, detector
 
 

@@ -8,10 +8,11 @@ import pytest
 from schemas.units import G
 from streamer.simulation.match import Hit, Match
 from streamer.simulation.poses import uncalibrated
-from streamer.simulation.presets import helmet, mouthguard, nine_accelerometers, with_quiet_partners
+from streamer.simulation.presets import helmet, mouthguard, with_quiet_partners
 from streamer.simulation.sensors import REALISTIC, Sensors
 from tests.support import miswiring
 from tests.support.miswiring import concluded
+from tests.support.trials import nine_accelerometers
 
 HARD = Hit(0.05, 70, 28, direction=(-1, 0.5, 0.3), axis=(0.5, 0.7, 0.6))
 LIGHT = Hit(0.05, 15, 3, direction=(-1, 0.5, 0.3), axis=(0.5, 0.7, 0.6))

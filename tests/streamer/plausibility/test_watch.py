@@ -7,10 +7,12 @@ from scipy.spatial.transform import Rotation
 from firmware_bridge.block import Block
 from schemas.units import G
 from streamer.plausibility.watch import PlausibilityWatch
-from streamer.simulation.match import Match, Truth
-from streamer.simulation.presets import helmet, mouthguard, nine_accelerometers
+from streamer.simulation.match import Match
+from streamer.simulation.presets import helmet, mouthguard
 from streamer.simulation.sensors import Sensors
+from streamer.simulation.truth import Truth
 from tests.support.miswiring import bursts, in_play, watched
+from tests.support.trials import nine_accelerometers
 
 ROUGH = mouthguard().model_copy(update={"offset_g": 0.3, "gain_error": 0.015})
 QUIET = mouthguard().model_copy(update={"offset_g": 0.01, "noise_g_per_root_hz": 3e-4, "g_per_count": 0.0061})

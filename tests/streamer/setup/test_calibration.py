@@ -14,9 +14,10 @@ from streamer.setup.calibration.stills import find_stills
 from streamer.setup.rig_file import rig_text
 from streamer.simulation.match import Match
 from streamer.simulation.poses import spread_poses, uncalibrated
-from streamer.simulation.presets import helmet, nine_accelerometers, with_quiet_partners
+from streamer.simulation.presets import helmet, with_quiet_partners
 from streamer.simulation.sensors import Sensors
 from tests.support.bench import blocks_of, calibration_errors, peak_errors, readings_of, stills_of
+from tests.support.trials import nine_accelerometers
 
 # The noise of a pose's mean does not depend on the sample rate, so a low one saves time.
 RIG = helmet().model_copy(update={"sample_rate_hz": 200})

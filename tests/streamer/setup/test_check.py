@@ -10,8 +10,9 @@ from streamer.setup.check import check_file
 from streamer.setup.resolution import Resolution
 from streamer.setup.rig_file import write_rig
 from streamer.simulation.match import Match
-from streamer.simulation.presets import mouthguard, nine_accelerometers
+from streamer.simulation.presets import mouthguard
 from streamer.simulation.sensors import Sensors
+from tests.support.trials import nine_accelerometers
 
 
 def rig_at(*positions, **keys):

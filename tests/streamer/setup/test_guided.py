@@ -4,9 +4,10 @@ import pytest
 
 from firmware_bridge.block import Block
 from streamer.setup.guided import STEPS, GuidedCheck, Outcome
-from streamer.simulation.presets import helmet, mouthguard, nine_accelerometers
+from streamer.simulation.presets import helmet, mouthguard
 from streamer.simulation.sensors import Sensors
 from tests.support.miswiring import following, reversed_axis
+from tests.support.trials import nine_accelerometers
 
 
 def verdict(rig, spoil=lambda samples: samples, vigour=1.0, steps=STEPS):

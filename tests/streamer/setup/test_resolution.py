@@ -3,8 +3,8 @@ import pytest
 
 from streamer.setup.resolution import Resolution, describe, outline
 from streamer.simulation.prediction import predict_accuracy
-from streamer.simulation.presets import mouthguard, nine_accelerometers, with_quiet_partners
-from tests.support.trials import altered
+from streamer.simulation.presets import mouthguard, with_quiet_partners
+from tests.support.trials import altered, nine_accelerometers
 
 PLAIN = altered(mouthguard(), sample_rate_hz=1000)
 MIXED = with_quiet_partners(PLAIN)

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from schemas.units import G
-from streamer.simulation.match import Hit, Match, Truth, random_hits
+from streamer.simulation.match import Hit, Match, random_hits
+from streamer.simulation.truth import Truth
 
 OVERLAPPING = [Hit(1.5, 80, 30, 0.01, (1, 2, 3), (0, 1, 1)), Hit(1.55, 40, 20, 0.015, (0, -1, 0), (1, 0, 0))]
 

@@ -6,8 +6,9 @@ import pytest
 from schemas.rig import Sensor
 from schemas.units import G
 from streamer.simulation.match import Hit, Match
-from streamer.simulation.presets import helmet, nine_accelerometers, with_quiet_partners
+from streamer.simulation.presets import helmet, with_quiet_partners
 from streamer.simulation.sensors import Faults, Sensors
+from tests.support.trials import nine_accelerometers
 
 
 def test_a_flawless_rig_reads_the_rigid_body_equation_through_its_axes_and_calibration():

@@ -8,9 +8,20 @@ from schemas.units import G
 from streamer import Estimator
 from streamer.motion.result import SATURATED
 from streamer.simulation.match import Hit, Match
-from streamer.simulation.presets import nine_accelerometers, with_quiet_partners
+from streamer.simulation.presets import with_quiet_partners
 from streamer.simulation.sensors import IDEAL, REALISTIC, Faults, Sensors
-from tests.support.trials import RIGS, altered, coverage, game, joined, play, rms, size, with_sensors
+from tests.support.trials import (
+    RIGS,
+    altered,
+    coverage,
+    game,
+    joined,
+    nine_accelerometers,
+    play,
+    rms,
+    size,
+    with_sensors,
+)
 
 HELMET = RIGS["helmet"]
 

@@ -9,9 +9,9 @@ from schemas.units import G
 from streamer import Estimator
 from streamer.motion.result import ESTIMATE_LOST, SATURATED
 from streamer.simulation.poses import Poses
-from streamer.simulation.presets import nine_accelerometers, with_quiet_partners
+from streamer.simulation.presets import with_quiet_partners
 from streamer.simulation.sensors import Sensors
-from tests.support.trials import RIGS, altered, game, play, rms, size, spinning
+from tests.support.trials import RIGS, altered, game, nine_accelerometers, play, rms, size, spinning
 
 RATE_HZ = 800
 ALL_RIGS = RIGS | {"mixed": with_quiet_partners(RIGS["mouthguard"]), "nine": nine_accelerometers()}

@@ -7,10 +7,10 @@ from schemas.units import G
 from streamer import Estimator, Motion
 from streamer.motion.result import ESTIMATE_LOST, NOT_RIGID, SATURATED
 from streamer.simulation.match import Hit, Match
-from streamer.simulation.presets import nine_accelerometers, with_quiet_partners
+from streamer.simulation.presets import with_quiet_partners
 from streamer.simulation.sensors import Faults, Sensors
 from tests.streamer.motion.fused import twin
-from tests.support.trials import RIGS, altered, joined
+from tests.support.trials import RIGS, altered, joined, nine_accelerometers
 
 RATE_HZ = 300
 

@@ -1,6 +1,6 @@
 """The kernel of `fused` again, in plain numpy with whole matrices. Read it beside docs/fused.md.
 
-It shares the kernel's record, so that the same review serves both. It also borrows the kernel's bookkeeping of
+It shares the kernel's record, so that the same check serves both. It also borrows the kernel's bookkeeping of
 which channels to believe and how lively the head is, which runs as ordinary Python here.
 """
 
@@ -10,10 +10,10 @@ from scipy.spatial.transform import Rotation
 from schemas.units import G
 from streamer.motion.fused import tuning
 from streamer.motion.fused.equations import INDISPENSABLE, adopt
+from streamer.motion.fused.filter import FINISHED, count_sample, end_step, note_aliasing, step_is_over
 from streamer.motion.fused.health import allowed_share, choose_channels, find_clipped, judge, load_sample, take_in
 from streamer.motion.fused.kalman import IGNORED, measure_noise, summarise, time_stillness
-from streamer.motion.fused.kernel import FINISHED, count_sample, end_step, note_aliasing, step_is_over
-from streamer.motion.fused.state import ATTITUDE, OFFSETS, PRODUCTS, READINGS, covariance_of
+from streamer.motion.fused.layout import ATTITUDE, OFFSETS, PRODUCTS, READINGS, covariance_of
 
 OMEGA, TILT, VELOCITY = slice(0, 3), slice(3, 6), slice(6, 9)
 ROWS, COLUMNS = [0, 1, 2, 1, 2, 0], [0, 1, 2, 2, 0, 1]  # of each product in ωωᵀ

@@ -5,8 +5,8 @@ import pytest
 
 from schemas.rig import Rig
 from schemas.units import G
-from streamer.simulation.presets import nine_accelerometers
 from tests.support.tables import HEADER, RIG, assert_refused, cells, even, noise_g, read, save, text
+from tests.support.trials import nine_accelerometers
 
 RATE_HZ = 8000
 TIMES, READINGS = even(rate_hz=RATE_HZ), noise_g()

@@ -1,5 +1,6 @@
 from itertools import pairwise
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given
@@ -9,7 +10,7 @@ from scipy.spatial.transform import Rotation
 from schemas.errors import InputError
 from schemas.rig import Rig, Sensor
 from schemas.units import G
-from streamer.motion.paper import PaperFilter
+from streamer.motion.paper import PaperFilter, largest_eigenpair
 from streamer.motion.result import SATURATED
 from tests.support.needs import authors_data
 
@@ -128,3 +129,36 @@ def test_the_measured_spin_is_about_minus_z(quantised):
     assert spin.min() == pytest.approx(-18.7, abs=0.05)
     assert spin[5:200].max() < -2
     assert np.abs(spin[-20:]).mean() == pytest.approx(1, abs=0.3)
+
+
+@pytest.fixture(scope="module")
+def solve():
+    return numba.njit(lambda m: largest_eigenpair(m[0, 0], m[1, 1], m[2, 2], m[0, 1], m[0, 2], m[1, 2]))
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1, 1e9])
+@pytest.mark.parametrize(
+    "eigenvalues",
+    [
+        (3, -1, -7),
+        (0, -4, -4),  # clean data
+        (0, -4, -4 - 1e-9),
+        (0, 0, 0),  # rest
+        (-2, -2, -2),
+        (1, 1, -5),
+        (1, 1 - 1e-7, -5),
+        (1, 1 - 1e-4, -5),
+        (1, 1 - 1e-12, 1 - 2e-12),
+    ],
+)
+def test_eigh_agrees(solve, eigenvalues, scale):
+    for axes in [*Rotation.create_group("O").as_matrix(), *Rotation.random(50, 1).as_matrix()]:
+        matrix = axes @ np.diag(eigenvalues) @ axes.T * scale
+        value, *vector = solve(matrix)
+        values, vectors = np.linalg.eigh(matrix)
+        assert abs(value - values[2]) <= 1e-6 * scale
+        assert abs(np.linalg.norm(vector) - 1) < 1e-12
+        assert np.linalg.norm(matrix @ vector - values[2] * np.array(vector)) <= 1e-6 * scale
+        if eigenvalues[0] - eigenvalues[1] > 1:
+            assert np.linalg.norm(np.cross(vector, vectors[:, 2])) < 1e-12
+            assert abs(value - values[2]) <= 1e-12 * scale

@@ -1,11 +1,11 @@
 """Arithmetic on eight numbers at once, as the processor's vector instructions do it.
 
-`row[lanes(first)]` and `matrix[i, lanes(first)]` mean what they would with a slice of eight. In a kernel the eight
+`row[simd(first)]` and `matrix[i, simd(first)]` mean what they would with a slice of eight. In a kernel the eight
 stay in registers, and take `+`, `-`, `*`, `abs` and comparisons, with each other or with a number. The compiler's own
 vectoriser suits long loops, and on a dozen channels it spends more time choosing a path than working. LLVM splits these
 vectors to suit any processor.
 
-A kernel checks no bounds, so rows are padded to whole lanes. It also copies where numpy would give a view.
+A kernel checks no bounds, so rows are padded to whole SIMD vectors. It also copies where numpy would give a view.
 """
 
 import operator
@@ -21,15 +21,15 @@ from numpy.typing import NDArray
 
 from schemas.units import Floats
 
-LANES = 8
+SIMD_WIDTH = 8
 
 
-def lanes(first: int) -> slice:
-    return slice(first, first + LANES)
+def simd(first: int) -> slice:
+    return slice(first, first + SIMD_WIDTH)
 
 
-def zero_lanes() -> Floats:
-    return np.zeros(LANES)
+def simd_zeros() -> Floats:
+    return np.zeros(SIMD_WIDTH)
 
 
 def total(values: Floats) -> float:
@@ -37,13 +37,13 @@ def total(values: Floats) -> float:
 
 
 def bits(comparison: NDArray[np.bool_]) -> int:
-    """A bit for each lane in which the comparison holds."""
-    return sum(1 << int(lane) for lane in np.flatnonzero(comparison))
+    """A bit for each element in which the comparison holds."""
+    return sum(1 << int(element) for element in np.flatnonzero(comparison))
 
 
 def ones(chosen: int) -> Floats:
-    """1 in each lane whose bit is set, and 0 in the others."""
-    return np.array([chosen >> lane & 1 for lane in range(LANES)], float)
+    """1 in each element whose bit is set, and 0 in the others."""
+    return np.array([chosen >> element & 1 for element in range(SIMD_WIDTH)], float)
 
 
 def prefetch(matrix: Floats, place: tuple[int, slice]) -> None:
@@ -51,16 +51,20 @@ def prefetch(matrix: Floats, place: tuple[int, slice]) -> None:
 
 
 def keep_rolled() -> None:
-    """Keep the compiler from unrolling or vectorising the loop that calls this, as `lanes` does too.
+    """Keep the compiler from unrolling or vectorising the loop that calls this, as `simd` does too.
 
     The loops here are short, so either would slow them, and would multiply the time that compiling takes.
     """
 
 
 # The rest of this file tells numba what those mean in a kernel. A change to it must outdate the compiled kernels.
-vars(lanes)["compiled_with"] = Path(__file__).read_bytes()
+vars(simd)["compiled_with"] = Path(__file__).read_bytes()
 
-_VECTOR, _MASK, _INT32 = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.IntType(1), LANES), ir.IntType(32)
+_VECTOR, _MASK, _INT32 = (
+    ir.VectorType(ir.DoubleType(), SIMD_WIDTH),
+    ir.VectorType(ir.IntType(1), SIMD_WIDTH),
+    ir.IntType(32),
+)
 _ALIGNMENT = 8
 
 
@@ -70,8 +74,8 @@ def _new_type(name: str, held_as: Any) -> Any:
     return kind(name)
 
 
-_VALUES, _TRUTHS = _new_type("LaneValues", _VECTOR), _new_type("LaneTruths", _MASK)
-_SLICE = _new_type("LaneSlice", ir.IntType(64))
+_VALUES, _TRUTHS = _new_type("SimdValues", _VECTOR), _new_type("SimdTruths", _MASK)
+_SLICE = _new_type("SimdSlice", ir.IntType(64))
 _ROW_AND_SLICE = types.Tuple((types.int64, _SLICE))
 _ROW, _MATRIX = types.float64[::1], types.float64[:, ::1]
 
@@ -112,15 +116,15 @@ def _define(function: Any, result: Any, forms: list[tuple[Any, ...]], emit: Call
 
 
 def _indices(numbers: Any) -> Any:
-    return ir.VectorType(_INT32, LANES)(list(numbers))
+    return ir.VectorType(_INT32, SIMD_WIDTH)(list(numbers))
 
 
 def _spread(builder: Any, value: Any) -> Any:
-    """A number in every lane."""
+    """A number in every element."""
     if isinstance(value.type, ir.VectorType):
         return value
-    first = builder.insert_element(ir.VectorType(value.type, LANES)(None), value, _INT32(0))
-    return builder.shuffle_vector(first, first, _indices([0] * LANES))
+    first = builder.insert_element(ir.VectorType(value.type, SIMD_WIDTH)(None), value, _INT32(0))
+    return builder.shuffle_vector(first, first, _indices([0] * SIMD_WIDTH))
 
 
 def _call(builder: Any, name: str, *arguments: Any, result: Any = _VECTOR) -> Any:
@@ -151,17 +155,17 @@ def _prefetch(builder: Any, array: Any, index: Any) -> None:
 
 def _total(builder: Any, values: Any) -> Any:
     for apart in (4, 2, 1):
-        partners = builder.shuffle_vector(values, values, _indices(lane ^ apart for lane in range(LANES)))
+        partners = builder.shuffle_vector(values, values, _indices(element ^ apart for element in range(SIMD_WIDTH)))
         values = builder.fadd(values, partners)
     return builder.extract_element(values, _INT32(0))
 
 
 def _bits(builder: Any, truths: Any) -> Any:
-    return builder.zext(builder.bitcast(truths, ir.IntType(LANES)), ir.IntType(64))
+    return builder.zext(builder.bitcast(truths, ir.IntType(SIMD_WIDTH)), ir.IntType(64))
 
 
 def _ones(builder: Any, chosen: Any) -> Any:
-    return builder.uitofp(builder.bitcast(builder.trunc(chosen, ir.IntType(LANES)), _MASK), _VECTOR)
+    return builder.uitofp(builder.bitcast(builder.trunc(chosen, ir.IntType(SIMD_WIDTH)), _MASK), _VECTOR)
 
 
 def _keep_rolled(builder: Any, result: Any = None) -> Any:
@@ -184,13 +188,13 @@ def _comparison(sign: str) -> Callable[..., Any]:
 _PLACES = [(_ROW, _SLICE), (_MATRIX, _ROW_AND_SLICE)]
 _PAIRS = [(_VALUES, _VALUES), (_VALUES, types.float64), (types.float64, _VALUES)]
 
-_define(lanes, _SLICE, [(types.int64,)], _keep_rolled)
+_define(simd, _SLICE, [(types.int64,)], _keep_rolled)
 _define(keep_rolled, types.none, [()], _keep_rolled)
-_define(zero_lanes, _VALUES, [()], lambda _: _VECTOR(None))
+_define(simd_zeros, _VALUES, [()], lambda _: _VECTOR(None))
 _define(total, types.float64, [(_VALUES,)], _total)
 _define(bits, types.int64, [(_TRUTHS,)], _bits)
 _define(ones, _VALUES, [(types.int64,)], _ones)
-_define(abs, _VALUES, [(_VALUES,)], lambda builder, values: _call(builder, f"llvm.fabs.v{LANES}f64", values))
+_define(abs, _VALUES, [(_VALUES,)], lambda builder, values: _call(builder, f"llvm.fabs.v{SIMD_WIDTH}f64", values))
 _define(operator.getitem, _VALUES, _PLACES, _load)
 _define(prefetch, types.none, _PLACES[1:], _prefetch)
 _define(operator.setitem, types.none, [(*place, _VALUES) for place in _PLACES], _store)

@@ -1,14 +1,56 @@
-"""The per-sample loop of both methods. A sensor at X reads P X + q; the skew part of P is α, and the rest is W²."""
+"""`sqrt-ao` and `ao`, as in Wan, Fawzi and Kesari, arXiv 2101.10405.
+
+A sensor at X reads P X + q. The skew part of P is α, and the rest is W².
+"""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
+from schemas.errors import InputError
+from schemas.geometry import FLATTEST, flatness
+from schemas.rig import Rig
 from schemas.units import Floats
 from streamer.compiled import inlined, kernel
-from streamer.motion.paper.eigen import largest_eigenpair
-from streamer.motion.result import SATURATED
+from streamer.motion.result import SATURATED, Motion
+
+# Where the two largest eigenvalues meet, the adjugate below vanishes. Stopping just short of that point lifts the
+# eigenvalue by a part in 10⁷, and the adjugate then spans their common plane, in which any direction will do.
+_LOWEST_COSINE = -1 + 1e-14
+
+
+@inlined
+def largest_eigenpair(
+    xx: float, yy: float, zz: float, xy: float, xz: float, yz: float
+) -> tuple[float, float, float, float]:
+    """Of a symmetric matrix, in closed form: the eigenvalue, then a unit eigenvector, of either sign."""
+    mean = (xx + yy + zz) * (1 / 3)
+    xx, yy, zz = xx - mean, yy - mean, zz - mean
+    spread = math.sqrt((xx * xx + yy * yy + zz * zz + 2 * (xy * xy + xz * xz + yz * yz)) * (1 / 6))
+    if spread <= 1e-14 * abs(mean) + 1e-100:
+        return mean, 0.0, 0.0, 1.0
+
+    # Scaled so, the eigenvalues are 2 cos θ for the three θ with cos 3θ = determinant / 2.
+    scale = 1 / spread
+    xx, yy, zz, xy, xz, yz = xx * scale, yy * scale, zz * scale, xy * scale, xz * scale, yz * scale
+    cosine = 0.5 * (xx * (yy * zz - yz * yz) + xy * (2 * xz * yz - xy * zz) - xz * xz * yy)
+    cosine = 1.0 if cosine > 1 else _LOWEST_COSINE if cosine < _LOWEST_COSINE else cosine
+    root = 2 * math.cos(math.acos(cosine) * (1 / 3))
+
+    # Each column of the adjugate of (matrix − root) lies along the eigenvector. The longest has the least rounding.
+    xx, yy, zz = xx - root, yy - root, zz - root
+    minor_x, minor_y, minor_z = yy * zz - yz * yz, xx * zz - xz * xz, xx * yy - xy * xy
+    if minor_x > minor_y and minor_x > minor_z:
+        x, y, z = minor_x, xz * yz - xy * zz, xy * yz - xz * yy
+    elif minor_y > minor_z:
+        x, y, z = xz * yz - xy * zz, minor_y, xy * xz - yz * xx
+    else:
+        x, y, z = xy * yz - xz * yy, xy * xz - yz * xx, minor_z
+    scale = 1 / math.sqrt(x * x + y * y + z * z)
+    return mean + spread * root, x * scale, y * scale, z * scale
+
 
 Vector = tuple[float, float, float]
 Quaternion = tuple[float, float, float, float]
@@ -147,3 +189,80 @@ def advance(
     state[7], state[8], state[9] = alpha
     state[10], state[11], state[12] = predicted
     state[13] = elapsed_s
+
+
+class PaperFilter:
+    """`sqrt-ao` or `ao` for one rig. The first sample has Q = I and the given angular velocity (rad/s), or none."""
+
+    def __init__(self, rig: Rig, method: str, angular_velocity: Sequence[float] | Floats | None = None) -> None:
+        if method not in ("sqrt-ao", "ao"):
+            raise InputError(f"method: {method!r} is not one of the paper's; use 'sqrt-ao' or 'ao'")
+        positions = rig.positions()
+        _refuse_flat(positions, method)
+        if not rig.present().all():
+            raise InputError(f"sensors.channels: method {method!r} needs all three axes of every sensor; use 'fused'")
+        # The paper takes q from sensor 1. With spare sensors, the least-squares q comes from the mean of them all.
+        share = np.eye(4)[0] if len(positions) == 4 else np.full(len(positions), 1 / len(positions))
+        self._use_root = method == "sqrt-ao"
+        self._to_field = _field_map(positions, rig.to_head(), share)
+        self._zeros = rig.zeros().ravel()
+        self._reference = share @ positions
+        self._rails = (rig.middles() + np.multiply.outer([-1, 1], rig.clip_limits())).reshape(2, -1)
+        self._state = np.zeros(14)
+        self._state[0] = 1
+        if angular_velocity is not None:
+            self._state[4:7] = angular_velocity
+        self._first = True
+
+    def restart(self) -> None:
+        """Start afresh, from rest: the given angular velocity held for the very first sample only."""
+        if not self._first:
+            self._state[:] = 0
+            self._state[0] = 1
+            self._first = True
+
+    def update(self, readings: Floats, period_s: float) -> Motion:
+        """Advance by `readings`: (n, sensors, 3), C-contiguous float64, m/s² in each sensor's own axes."""
+        n = len(readings)
+        motion = Motion(np.empty((n, 4)), np.empty((n, 3)), np.empty((n, 3)), np.empty((n, 3)), np.empty(n, np.uint8))
+        advance(
+            readings.reshape(n, len(self._zeros)),
+            float(period_s),
+            self._use_root,
+            self._first,
+            self._to_field,
+            self._zeros,
+            self._reference,
+            self._rails,
+            self._state,
+            motion.orientation,
+            motion.angular_velocity,
+            motion.angular_acceleration,
+            motion.acceleration,
+            motion.quality,
+        )
+        self._first = self._first and n == 0
+        return motion
+
+
+def _refuse_flat(positions: Floats, method: str) -> None:
+    if flatness(positions) <= FLATTEST:
+        raise InputError(
+            f"sensors.position_mm: the sensors lie in one plane, and method {method!r} needs the change of "
+            "acceleration across that plane too; move a sensor off the plane, or use method 'fused'"
+        )
+
+
+def _field_map(positions: Floats, to_head: Floats, share: Floats) -> Floats:
+    """(channels, 12): what each channel adds to α, to sym P, and to the reading at the reference point."""
+    weights = np.linalg.pinv(positions - positions.mean(0))
+    p = np.einsum("sic,js->ijsc", to_head, weights)
+    skew, symmetric = (p - p.swapaxes(0, 1)) / 2, (p + p.swapaxes(0, 1)) / 2
+    terms = np.concatenate(
+        [
+            skew[[2, 0, 1], [1, 2, 0]],
+            symmetric[[0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]],
+            np.einsum("sic,s->isc", to_head, share),
+        ]
+    )
+    return np.ascontiguousarray(terms.reshape(len(terms), -1).T)
