@@ -2,34 +2,31 @@
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
+import polars as pl
 from numpy.typing import NDArray
 
 from firmware_bridge.block import Block
 from schemas.units import Floats, G
-from streamer.analysis.decimal_text import Columns, csv_rows, rounded
 from streamer.motion.result import Motion
 
 _FINE_DECIMALS = 9
 _DECIMALS = 6
-# A write has a fixed cost, and a raw recording comes in blocks of a few samples.
 _ROWS_PER_WRITE = 30_000
+"""A write has a fixed cost, and a recording with many gaps comes in blocks of a few samples."""
 
 
 class MotionCsv:
-    """Writes one batch of rows in another thread while it gathers the next. Open one with `writing_motion`."""
+    """Writes the rows in batches. Open one with `writing_motion`."""
 
-    def __init__(self, file: BinaryIO, writer: Executor, uncertainty: bool) -> None:
+    def __init__(self, file: BinaryIO, uncertainty: bool) -> None:
         self.on_rows: Callable[[dict[str, Floats]], None] | None = None
         """Is given the rows as they are written, by column."""
         self._file = file
-        self._writer = writer
-        self._write: Future[int] | None = None
         self._uncertainty = uncertainty
         self._waiting: list[tuple[Floats, Motion, slice | NDArray[np.bool_]]] = []
         self._edges: dict[int, list[int]] = {}
@@ -50,51 +47,46 @@ class MotionCsv:
         self.rows += len(times)
         self.duration_s += len(times) * block.period_s
         if self.rows - self._written >= _ROWS_PER_WRITE:
-            self._hand_over()
+            self.flush()
 
-    def finish(self) -> None:
-        self._hand_over()
-        if self._write:
-            self._write.result()
-
-    def _hand_over(self) -> None:
+    def flush(self) -> None:
         if not self._waiting:
             return
-        table = self._table()
-        if self._write:
-            self._write.result()  # which raises what went wrong with it
-        else:
-            self._file.write(",".join(name for columns in table for name in columns.names).encode() + b"\n")
-        self._write = self._writer.submit(lambda: self._file.write(csv_rows(table)))
+        columns = self._columns()
+        pl.DataFrame(columns).write_csv(self._file, include_header=self._file.tell() == 0)
         if self.on_rows:
-            self.on_rows(rounded(table))
+            self.on_rows(columns)
         self._written = self.rows
         self._waiting.clear()
 
-    def _table(self) -> list[Columns]:
+    def _columns(self) -> dict[str, Floats]:
         def joined(field: str) -> Floats:
             return np.concatenate([getattr(motion, field)[new] for _, motion, new in self._waiting])
 
-        table = [
-            Columns(["time_s"], np.concatenate([times for times, *_ in self._waiting])[:, None], _FINE_DECIMALS),
-            _named("quat_{}", "wxyz", joined("orientation"), _FINE_DECIMALS),
-            _named("omega_{}_rad_s", "xyz", joined("angular_velocity")),
-            _named("alpha_{}_rad_s2", "xyz", joined("angular_acceleration")),
-            _named("linear_{}_g", "xyz", joined("acceleration") / G),
-        ]
+        columns = {
+            "time_s": _rounded(np.concatenate([times for times, *_ in self._waiting]), _FINE_DECIMALS),
+            **_named("quat_{}", "wxyz", joined("orientation"), _FINE_DECIMALS),
+            **_named("omega_{}_rad_s", "xyz", joined("angular_velocity")),
+            **_named("alpha_{}_rad_s2", "xyz", joined("angular_acceleration")),
+            **_named("linear_{}_g", "xyz", joined("acceleration") / G),
+        }
         if self._uncertainty:
-            table.append(_named("omega_sd_{}_rad_s", "xyz", joined("angular_velocity_sd")))
-            table.append(Columns(["tilt_sd_deg"], np.degrees(joined("tilt_sd"))[:, None], _DECIMALS))
-        return table
+            columns |= _named("omega_sd_{}_rad_s", "xyz", joined("angular_velocity_sd"))
+            columns["tilt_sd_deg"] = _rounded(np.degrees(joined("tilt_sd")), _DECIMALS)
+        return columns
 
 
 @contextmanager
 def writing_motion(path: Path, uncertainty: bool) -> Iterator[MotionCsv]:
-    """The file is whole if the block ends well. Either way, nothing writes to it afterwards."""
-    with path.open("wb") as file, ThreadPoolExecutor(1) as writer:
-        yield (table := MotionCsv(file, writer, uncertainty))
-        table.finish()
+    """The file is whole if the block ends well."""
+    with path.open("wb") as file:
+        yield (table := MotionCsv(file, uncertainty))
+        table.flush()
 
 
-def _named(pattern: str, parts: str, values: Floats, decimals: int = _DECIMALS) -> Columns:
-    return Columns([pattern.format(part) for part in parts], values, decimals)
+def _named(pattern: str, parts: str, values: Floats, decimals: int = _DECIMALS) -> dict[str, Floats]:
+    return {pattern.format(part): _rounded(column, decimals) for part, column in zip(parts, values.T, strict=True)}
+
+
+def _rounded(column: Floats, decimals: int) -> Floats:
+    return np.round(column, decimals) + 0.0  # the sum turns −0 into 0

@@ -19,6 +19,7 @@ def guarding(folder: Path, names: tuple[str, ...], inputs: Sequence[Path]) -> It
         if path.exists() and any(map(path.samefile, earlier)):
             raise InputError(f"{path}: the results would replace this recording; give --out another folder")
     # Leaving by an exception removes the unfinished files. On Ctrl-C, polars's own handler would raise a second one.
+    # It sets that handler as it is imported, so it must have been imported by now.
     previous = {each: signal.signal(each, lambda number, _: sys.exit(128 + number)) for each in platform.stop_signals()}
     try:
         yield

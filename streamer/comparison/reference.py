@@ -25,7 +25,6 @@ from streamer.recordings.tables.options import FASTEST_HZ, ReadOptions, TableOpt
 from streamer.recordings.tables.text.cells import CellReader, Rows
 from streamer.recordings.tables.text.dialect import find_marks
 from streamer.recordings.tables.text.header import Table, open_table
-from streamer.recordings.tables.time_columns import holds_clock_times
 from streamer.recordings.tables.units import METRES_PER_S2, SECONDS
 
 MOST_ROWS = 3_000_000
@@ -163,13 +162,13 @@ def _axis(name: Name) -> str | None:
 
 
 def _time_column(table: Table) -> int | None:
-    return next((at for at, name in enumerate(table.names) if name.is_time or holds_clock_times(table, at)), None)
+    return next((at for at, name in enumerate(table.names) if name.is_time or table.holds_clock_times(at)), None)
 
 
 def _time_unit_s(table: Table, time: int, rows: Rows) -> float:
     """A time with no unit is in whichever one gives a rate from 100 Hz up to 100 kHz."""
     name = table.names[time]
-    if holds_clock_times(table, time):
+    if table.holds_clock_times(time):
         return 1.0
     if name.unit in SECONDS:
         return SECONDS[name.unit]
@@ -185,13 +184,10 @@ def _all_rows(reader: CellReader, path: Path) -> Rows:
     parts, count = [], 0
     with closing(reader.rows()) as chunks:
         for rows in chunks:
-            parts.append((rows.lines, rows.times, rows.values))
+            parts.append(rows)
             if (count := count + len(rows)) > MOST_ROWS:
                 raise InputError(f"{path}: over {MOST_ROWS:,} rows; export a shorter part of the reference")
-    if not parts:
-        return Rows(np.empty(0, np.int64), np.empty(0), np.empty((0, 0)))
-    lines, times, values = zip(*parts, strict=True)
-    return Rows(np.concatenate(lines), np.concatenate(times), np.concatenate(values))
+    return Rows.joined(*parts) if parts else Rows(np.empty(0, np.int64), np.empty(0), np.empty((0, 0)))
 
 
 def _runs(rows: Rows, vectors: list[int], path: Path) -> list[_Run]:

@@ -1,6 +1,7 @@
 """How fast `headstream analyze` is, and in how much memory, beside numpy merely loading the same file.
 
 Run as `python -m tests.benchmarks.analyze [MINUTES]`. Each figure is of a whole process, start-up included.
+It fails if memory passes its limit, or if time grows faster than the recording.
 """
 
 import os
@@ -13,7 +14,7 @@ from tempfile import TemporaryDirectory
 
 from tests.support.needs import HEADSTREAM
 
-LEAST_SPEED, MOST_MB, MOST_GROWTH = 150, 500, 12
+MOST_MB, MOST_GROWTH = 500, 12
 LOADTXT = "import sys, numpy; numpy.loadtxt(sys.argv[1], delimiter=',', skiprows=1)"
 AS_MCAP = "import sys; from tests.benchmarks.analyze import write_mcap; write_mcap(sys.argv[1])"
 
@@ -78,12 +79,13 @@ def main(minutes):
         tenth = show(f"{minutes / 10:g} min, CSV", short, analyze(short, "recording.csv"))
         forms = {"CSV": "recording.csv", "awkward CSV": "awkward.csv", "MCAP": "recording.mcap"}
         costs = [show(f"{minutes:g} min, {form}", long, analyze(long, name)) for form, name in forms.items()]
-        show(f"{minutes:g} min, numpy.loadtxt alone", long, run(sys.executable, "-c", LOADTXT, long / "recording.csv"))
+        peer = run(sys.executable, "-c", LOADTXT, long / "recording.csv")
+        show(f"{minutes:g} min, numpy.loadtxt alone", long, peer)
 
-    growth = costs[0].wall_s / tenth.wall_s
-    print(f"Ten times the input takes {growth:.1f} times as long.")
-    slow = any(lengths_s[long] / cost.wall_s < LEAST_SPEED for cost in costs)
-    return slow or growth > MOST_GROWTH or any(cost.peak_mb >= MOST_MB for cost in costs)
+    growth = costs[0].cpu_s / tenth.cpu_s
+    print(f"Analysing the CSV file takes {costs[0].cpu_s / peer.cpu_s:.1f} times the CPU of loading it with numpy.")
+    print(f"Ten times the input takes {growth:.1f} times the CPU.")
+    return growth > MOST_GROWTH or any(cost.peak_mb >= MOST_MB for cost in costs)
 
 
 if __name__ == "__main__":

@@ -60,10 +60,6 @@ def analyze_command(
     reading: ReadOptions,
 ) -> None:
     """Run the live pipeline on a recording, and write its motion, impacts and report."""
-    from streamer.analysis.start_up import prepare
-
-    prepare(mcap)
-
     from streamer.analysis.run import OUTPUTS, analyze
     from streamer.analysis.staging import guarding
     from streamer.analysis.subject import find_subject, parse_angular_velocity

@@ -25,7 +25,6 @@ from streamer.recordings.tables.times.segments import Segment, bridge, complete,
 from streamer.recordings.tables.times.time_units import find_timing
 
 _GAP = frozenset({flags.GAP})
-_CHUNKS_AHEAD = 3
 _JOINED_FLAGS = 32
 """Bridged samples this close together share a flagged block, so that blocks stay few."""
 
@@ -110,7 +109,7 @@ class TableRecording:
         reader = group.reader(Repairs() if repeated else repairs)
         if at == self._leader:
             self._reader = reader
-        rows = in_si_units(reader.rows(_CHUNKS_AHEAD // len(self._groups)), group, self._rig, repairs)
+        rows = in_si_units(reader.rows(), group, self._rig, repairs)
         if group.time is None:
             even = counted(rows, clock.nominal_period_s)
         else:

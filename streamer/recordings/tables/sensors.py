@@ -10,9 +10,9 @@ from schemas.errors import InputError
 from streamer.recordings.repairs import listing, quoted
 from streamer.recordings.tables.names import AXES, parse_name, words
 from streamer.recordings.tables.options import TableOptions
+from streamer.recordings.tables.text.cells import Mask
 from streamer.recordings.tables.text.dialect import is_clock_time, is_number
 from streamer.recordings.tables.text.header import Table
-from streamer.recordings.tables.text.rows import Mask
 from streamer.recordings.tables.time_columns import rises
 
 _EXAMPLE = "--columns time_s,1x,1y,1z,2x,… (a - skips a column)"

@@ -9,7 +9,7 @@ from schemas.errors import InputError
 from schemas.units import Floats
 from streamer.recordings.repairs import listing, quoted
 from streamer.recordings.tables.options import TableOptions
-from streamer.recordings.tables.text.dialect import is_clock_time, is_number
+from streamer.recordings.tables.text.dialect import is_number
 from streamer.recordings.tables.text.header import Table
 
 
@@ -27,11 +27,6 @@ def counts_rows(table: Table, index: int) -> bool:
     return bool(np.mean(_steps(cells) == 1) > 0.8)
 
 
-def holds_clock_times(table: Table, index: int) -> bool:
-    cells = table.column(index)
-    return 2 * sum(map(is_clock_time, cells)) > len(cells)
-
-
 def find_time_columns(table: Table, sensors: Sequence[Sequence[int]], options: TableOptions) -> list[int | None]:
     """The time column of each of the table's sensors, which are given by their columns in order of appearance."""
     if options.timing == "rows":
@@ -39,10 +34,10 @@ def find_time_columns(table: Table, sensors: Sequence[Sequence[int]], options: T
     if options.time_column is not None:
         return [_chosen(table, options.time_column)] * len(sensors)
     free = [index for index, name in enumerate(table.names) if name.axis is None and name.text != "-"]
-    times = [index for index in free if table.names[index].is_time or holds_clock_times(table, index)]
+    times = [index for index in free if table.names[index].is_time or table.holds_clock_times(index)]
     if len(times) > 1:
         # Such as a date, or a temperature called T.
-        times = [index for index in times if holds_clock_times(table, index) or rises(table.column(index))] or times
+        times = [index for index in times if table.holds_clock_times(index) or rises(table.column(index))] or times
     if not times:
         return [_unnamed(table, free)] * len(sensors)
 

@@ -99,6 +99,23 @@ def test_writes_the_motion_the_impacts_and_the_report():
     assert "recording.csv" in Path("out/report.html").read_text(encoding="utf-8")
 
 
+def test_motion_has_nine_decimals_for_time_and_orientation_and_six_for_the_rest():
+    headstream(f"{LINE} --timing rows --rate 1601")
+    motion = table("out/motion.csv")
+    for columns, decimals in (motion[:, :5], 9), (motion[:, 5:], 6):
+        assert (columns == columns.round(decimals)).all()
+        assert (columns != columns.round(decimals - 1)).any(axis=0).all()
+
+
+def test_motion_that_is_written_in_parts_is_the_same(monkeypatch):
+    monkeypatch.setattr("streamer.recordings.tables.text.textfile.CHUNK_CHARACTERS", 50_000)
+    headstream(f"{LINE} --timing rows")
+    whole = Path("out/motion.csv").read_bytes()
+    monkeypatch.setattr("streamer.analysis.motion_csv._ROWS_PER_WRITE", 1000)
+    headstream(f"{LINE} --timing rows")
+    assert Path("out/motion.csv").read_bytes() == whole
+
+
 def test_uncertainty_adds_columns():
     headstream(f"{LINE} --uncertainty")
     added = ",omega_sd_x_rad_s,omega_sd_y_rad_s,omega_sd_z_rad_s,tilt_sd_deg"

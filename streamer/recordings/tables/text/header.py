@@ -60,6 +60,10 @@ class Table:
     def column(self, index: int) -> list[str]:
         return [row[index] for row in self.sample if index < len(row) and row[index]]
 
+    def holds_clock_times(self, index: int) -> bool:
+        cells = self.column(index)
+        return 2 * sum(map(dialect.is_clock_time, cells)) > len(cells)
+
 
 def open_table(path: Path, options: TableOptions) -> Table:
     with path.open("rb") as file:

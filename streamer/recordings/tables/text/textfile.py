@@ -7,8 +7,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
-import numpy as np
-
 from schemas.errors import InputError
 from schemas.files import detect_encoding
 
@@ -99,13 +97,11 @@ class TextFile:
             while text := file.read(CHUNK_CHARACTERS):
                 # Loggers that lose power leave zeros at the end; joined files keep their byte-order marks.
                 for padding in "\0\x1a\ufeff":
-                    if padding in text:  # searching is far quicker than replacing nothing
-                        text = text.replace(padding, "")
+                    text = text.replace(padding, "")
                 whole, end, rest = (rest + text).rpartition("\n")
                 if end:
                     yield Chunk(self._bare(whole + end), line, min(raw.tell() / size, 1))
-                    # Several times as fast as `str.count`.
-                    line += int(np.count_nonzero(np.frombuffer(whole.encode(), np.uint8) == ord("\n"))) + 1
+                    line += whole.count("\n") + 1
                 if len(rest) > LONGEST_LINE:
                     raise line_too_long(self.path, line)
         if rest.strip():

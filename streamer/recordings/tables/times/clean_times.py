@@ -10,7 +10,7 @@ from schemas.rig import Rig
 from schemas.units import Floats, G
 from streamer.recordings.repairs import Repairs, quoted
 from streamer.recordings.tables.clock_groups import ClockGroup
-from streamer.recordings.tables.text.rows import Mask, Rows
+from streamer.recordings.tables.text.cells import Mask, Rows
 
 _IMPOSSIBLE = 1e6 * G
 _MOST_UNTIMED_ROWS = 100_000
@@ -31,11 +31,10 @@ def in_si_units(chunks: Iterator[Rows], group: ClockGroup, rig: Rig, repairs: Re
         each[list(group.sensors)].ravel()[channels] for each in (rig.zeros(), rig.per_channel("range_g"))
     )
     limits = 1.5 * ranges_g * G
-    safe = (limits - np.abs(zeros)).min()
     for rows in chunks:
         values = rows.values * np.array(group.scales)
-        if not -safe < values.min() <= values.max() < safe:
-            within = np.abs(values - zeros) <= limits
+        within = np.abs(values - zeros) <= limits
+        if not within.all():
             values[np.abs(values) > _IMPOSSIBLE] = np.nan
             beyond = f"readings far beyond the rig's {ranges_g.max():g} g (check the unit and range_g)"
             for what, mask in (("missing readings", np.isnan(values)), (beyond, ~within & ~np.isnan(values))):
@@ -56,9 +55,8 @@ def advancing(chunks: Iterator[Rows], group: ClockGroup, clock: Clock, repairs: 
     last: Rows | None = None
     waiting: Rows | None = None
     for fresh in chunks:
-        rows = Rows(fresh.lines, unwrap(fresh) * clock.unit_s, fresh.values)
-        for earlier in (waiting, last):
-            rows = earlier + rows if earlier else rows
+        in_seconds = Rows(fresh.lines, unwrap(fresh) * clock.unit_s, fresh.values)
+        rows = Rows.joined(*filter(None, (last, waiting)), in_seconds)
         timed = np.flatnonzero(np.isfinite(rows.times))
         if not len(timed):
             repairs.count(group.title, "rows without a time, left out", len(rows), f"on line {rows.lines[0]}")
@@ -90,7 +88,7 @@ class _Unwrapper:
     """Counts on through a wrap or midnight, and refuses any other step backward."""
 
     def __init__(self, group: ClockGroup, clock: Clock) -> None:
-        self._track = group
+        self._group = group
         self._wraps = clock.wraps
         self._last: float | None = None
         self._added = 0.0
@@ -107,7 +105,7 @@ class _Unwrapper:
             wrap = next((each for each in self._wraps if old < each and 0 < new + each - old < each / 16), None)
             if wrap is None:
                 raise InputError(
-                    f"{self._track.table.path}, line {rows.lines[timed[index]]}: the time runs backward, from "
+                    f"{self._group.table.path}, line {rows.lines[timed[index]]}: the time runs backward, from "
                     f"{old:.15g} to {new:.15g}; if a new recording starts here, split the file; if the rows are in "
                     "order and only their times are wrong, give --timing rows"
                 )

@@ -16,7 +16,7 @@ from schemas.errors import InputError
 from schemas.units import Floats
 from streamer.recordings.repairs import Repairs
 from streamer.recordings.tables.clock_groups import ClockGroup
-from streamer.recordings.tables.text.rows import Rows
+from streamer.recordings.tables.text.cells import Rows
 from streamer.recordings.tables.times.sample_numbers import Cadence, Mask, Slots, find_cadence
 from streamer.recordings.tables.times.segments import Segment, bridgeable
 from streamer.recordings.tables.times.time_units import clock_stands_still
@@ -56,7 +56,7 @@ class Grid:
     def __init__(
         self, group: ClockGroup, nominal_period_s: float, repairs: Repairs, *, alone: bool, literal: bool
     ) -> None:
-        self._track = group
+        self._group = group
         self._nominal_s = nominal_period_s
         self._repairs = repairs
         self._alone = alone
@@ -70,7 +70,7 @@ class Grid:
         """A window is judged together with the next. It begins with the last row of the one before."""
         held: Rows | None = None
         for rows in chunks:
-            held = held + rows if held else rows
+            held = Rows.joined(held, rows) if held else rows
             while len(held) >= 2 * WINDOW_ROWS:
                 yield from self._window(held[: 2 * WINDOW_ROWS], WINDOW_ROWS)
                 held = held[WINDOW_ROWS - 1 :]
@@ -80,7 +80,7 @@ class Grid:
     def _window(self, rows: Rows, stop: int) -> Iterator[Segment]:
         cadence = find_cadence(rows.times, self._nominal_s)
         if cadence is None:
-            raise clock_stands_still(self._track, int(rows.lines[0]))
+            raise clock_stands_still(self._group, int(rows.lines[0]))
         last_slot = self._last.first_sample + len(self._last) - 1 if self._last else 0
         jumps = np.diff(cadence.slots[:stop], prepend=0 if self._last else -1)
         surplus = np.flatnonzero(jumps[1:] == 0) + 1
@@ -94,8 +94,7 @@ class Grid:
 
         piece = _Piece(rows[:stop], cadence.slots[:stop] + last_slot, cadence.telling[:stop])
         breaks = (jumps - 1 > bridgeable(cadence.period_s)) | changes
-        new = jumps > 0 if len(surplus) else slice(int(self._last is not None), None)  # a slice copies nothing
-        piece, breaks = piece[new], breaks[new]
+        piece, breaks = piece[jumps > 0], breaks[jumps > 0]
         for first, end in pairwise(sorted({0, *np.flatnonzero(breaks).tolist(), len(breaks)})):
             self._follows &= not breaks[first]
             yield from self._lay(piece[first:end], cadence)
@@ -114,7 +113,7 @@ class Grid:
             return
         if not fits and not steady and not self._literal and count > _FEWEST_ROWS // 4:
             raise InputError(
-                f"{self._track.table.path}, line {piece.rows.lines[0]}: the times here are too uneven to give a "
+                f"{self._group.table.path}, line {piece.rows.lines[0]}: the times here are too uneven to give a "
                 "sample rate; give --timing stamps if they are true, or --timing rows if the sampling was even"
             )
         if count > 1 and (worst_s > period_s / 1000 if self._literal else not fits and not cadence.coarse):
@@ -123,8 +122,8 @@ class Grid:
         else:
             if cadence.coarse or worst_s > period_s / 4:
                 self._repairs.remark(
-                    f"inexact {self._track.title}",
-                    f"{self._track.title}: the times are rounded or jittered (from line {piece.rows.lines[0]}), so the "
+                    f"inexact {self._group.title}",
+                    f"{self._group.title}: the times are rounded or jittered (from line {piece.rows.lines[0]}), so the "
                     "rows were taken as evenly sampled; --timing stamps interpolates at the times as written",
                 )
             segment = self._unchanged(piece, start_s, period_s, strays)
@@ -157,7 +156,7 @@ class Grid:
         rows, slots = piece.rows, piece.slots
         first, start_s = self._beginning(piece, float(rows.times[0]))
         if self._follows and self._last_row:
-            rows, slots = self._last_row + rows, np.append(first - 1, slots)
+            rows, slots = Rows.joined(self._last_row, rows), np.append(first - 1, slots)
         self._shift_s = 0.0
         count = int(slots[-1]) - first + 1
         if rows.times[-1] > start_s:
@@ -179,7 +178,7 @@ class Grid:
         return int(piece.slots[0]), start_s if start_s > self._last.end_s else next_s
 
     def _count(self, what: str, number: int, line: int) -> None:
-        self._repairs.count(self._track.title, what, number, f"on line {line}")
+        self._repairs.count(self._group.title, what, number, f"on line {line}")
 
 
 def _line(piece: _Piece, usual_period_s: float) -> tuple[float, float, Floats]:

@@ -17,9 +17,6 @@ Slots = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 _Array = TypeVar("_Array", Floats, Slots)
 
-_EVEN = 0.01
-"""Steps that differ by less than this share can show no loss, rounding or change of rate."""
-
 _RARE = 0.02
 _OFF_BEAT = 0.3
 """A step is on the beat if it is this close, in periods, to a whole number of them."""
@@ -54,9 +51,6 @@ def find_cadence(times: Floats, nominal_period_s: float) -> Cadence | None:
     steps = np.diff(times)
     if not steps.any():
         return None
-    if np.ptp(steps) < _EVEN * steps.min():  # as in most files, which are spared the medians below
-        count, period_s = len(times), float(steps.mean())
-        return Cadence(np.arange(count), period_s, period_s / 2, np.ones(count, bool), np.zeros(count, bool), True)
     quantum_s = _rounding(steps, nominal_period_s)
     on_beat = None if quantum_s else _on_beat(steps, nominal_period_s)
     return on_beat or _off_beat(times, steps, nominal_period_s, quantum_s)

@@ -87,8 +87,7 @@ def complete(segments: Iterator[Segment], title: str, why: str, repairs: Repairs
 
 
 def _whole(values: Floats) -> NDArray[np.bool_]:
-    missing = np.isnan(values)
-    return np.asarray(~missing.any(axis=1)) if missing.any() else np.ones(len(values), bool)
+    return np.asarray(~np.isnan(values).any(axis=1))
 
 
 def _filled(values: Floats, limit: int) -> Floats:

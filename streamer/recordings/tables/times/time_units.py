@@ -10,9 +10,9 @@ from schemas.errors import InputError
 from streamer.recordings.repairs import Repairs, quoted
 from streamer.recordings.tables.clock_groups import ClockGroup
 from streamer.recordings.tables.options import FASTEST_HZ, SLOWEST_HZ, TableOptions
+from streamer.recordings.tables.text.cells import Rows
 from streamer.recordings.tables.text.dialect import ISO_DATE
-from streamer.recordings.tables.text.rows import Rows
-from streamer.recordings.tables.time_columns import counts_rows, holds_clock_times
+from streamer.recordings.tables.time_columns import counts_rows
 from streamer.recordings.tables.times.clean_times import Clock, advancing
 from streamer.recordings.tables.times.sample_numbers import find_cadence
 from streamer.recordings.tables.units import SAMPLES, SECONDS
@@ -63,7 +63,7 @@ def find_timing(group: ClockGroup, nominal_hz: float, options: TableOptions) -> 
             "leave --time-unit out or, if the header is wrong, replace it with --columns"
         )
     unit = stated or options.time_unit or name.unit
-    if holds_clock_times(table, time):
+    if table.holds_clock_times(time):
         wraps = (86400.0,) if first.count(":") > 1 else (3600.0,)
         dated = re.match(ISO_DATE, first)
         meaning = "Unix seconds (UTC unless a zone is given)" if dated else "seconds on the clock, without a date"
@@ -128,7 +128,7 @@ def _first_rows(group: ClockGroup) -> Rows:
     head = None
     with closing(group.reader(Repairs()).rows()) as chunks:
         for rows in chunks:
-            head = head + rows if head else rows
+            head = Rows.joined(head, rows) if head else rows
             if len(head) >= _ROWS_STUDIED:
                 break
     if head is None or np.isfinite(head.times).sum() < 2:
@@ -143,8 +143,7 @@ def _first_rows(group: ClockGroup) -> Rows:
 def _measure(group: ClockGroup, head: Rows, clock: Clock, description: str) -> Timing:
     # Each unit is tried with every wrap, so that a backward step is a fault in all of them or in none.
     lenient = Clock(clock.unit_s, clock.nominal_period_s, (*clock.wraps, 2.0**16, 2.0**32))
-    first, *more = advancing(iter([head]), group, lenient, Repairs())
-    times = sum(more, first).times
+    times = Rows.joined(*advancing(iter([head]), group, lenient, Repairs())).times
     cadence = find_cadence(times.copy(), clock.nominal_period_s)
     if cadence is None:
         raise clock_stands_still(group, int(head.lines[0]))
