@@ -1,7 +1,8 @@
-"""Burst devices, their links and the service on a fake clock, with faults at random. A seed fixes the whole run.
+"""Devices, their links and the service on a fake clock, with faults at random. A seed fixes the whole run.
 
-The devices are the C library. The service is its real rigs, journal, store, outbox and open alerts. Only the sockets,
-the store's thread and the clock are stand-ins, and a kill may fall between any two things that the service does.
+The burst devices are the C library. The service is its real rigs, driver, store, outbox and open alerts. Only the
+sockets, the store's thread and the clock are stand-ins, and a kill may fall between any two things that the service
+does. In every other life of the service, frames are batched as on a large site.
 """
 
 import asyncio
@@ -22,6 +23,8 @@ from firmware_bridge.wire.frames import decode_frame
 from firmware_bridge.wire.receipts import decode_receipt, encode_receipt
 from schemas.messages import Ack, Alert
 from schemas.site import Site
+from streamer.impacts.window import Window
+from streamer.pipeline import Pipeline
 from streamer.service.publishing.open_alerts import OpenAlerts
 from streamer.service.publishing.outbox import Outbox
 from streamer.service.rigs import squad as squad_module
@@ -29,9 +32,14 @@ from streamer.service.rigs.scheduler import Scheduler
 from streamer.service.rigs.unsaved_hits import UnsavedHits
 from streamer.store.database import Database, PackedMessage
 from streamer.store.store import Store, StoreError
-from tests.support.wearers import RIG, STEP_S, Wearer, judge
+from tests.support.wearers import RIG, STEP_S, Streamer, Wearer, judge
 
 EPOCH_S = 1.8e9
+IN_FLIGHT = 20
+"""Frames at QoS 1 that the broker lets go unacknowledged, as Mosquitto does."""
+
+UNSAVED_S = 2.0
+"""The service has this long, and then a sound disk or broker, to deal with a frame that nobody else keeps."""
 
 
 class FakeClockLoop(asyncio.SelectorEventLoop):
@@ -67,7 +75,11 @@ class Life:
     def __init__(self, world):
         self.world, self.dead, self.acts_left = world, False, math.inf
         self.listeners = {}
+        self.at_risk = []
+        """Frames that a kill may lose: until when at least, their rig, and their payload."""
         self._disk_free_at = 0.0
+        world.lives += 1
+        squad_module.CROWD = 0 if world.lives % 2 else 20
         ids, scheduler = list(world.wearers), Scheduler()
         self.store = Store(world.folder, scheduler.stand_back, thread=self)
         self.outbox = Outbox([], self.store, ids, on_confirm=lambda *_: None, make_link=partial(AlertLink, self))
@@ -116,6 +128,8 @@ class Life:
                     future.set_exception(error)
 
         self._disk_free_at = max(self._disk_free_at, loop.time()) + choice.choices([0.002, 0.03, 0.7], [70, 29, 1])[0]
+        if self._disk_free_at > loop.time() + 0.3:
+            self.world.disk_sound_at = max(self.world.disk_sound_at, self._disk_free_at + 0.5)
         loop.call_at(self._disk_free_at, self.act, run)
         return future
 
@@ -142,6 +156,8 @@ class FrameLink:
 
     async def run(self):
         self._life.listeners[self._key] = self
+        if self._key == ("mqtt", "qos1"):
+            self._life.world.session.reconnect()
         if self._key[0] == "serial":
             self._life.world.wearers[self._key[1]].device.link_up()
 
@@ -183,18 +199,54 @@ class AlertLink:
         return confirmed
 
 
-class World:
-    """Rig `air` sends through the broker, `wire` by serial, and `both` through whichever is at hand."""
+class Session:
+    """What the broker keeps for the service of a stream at QoS 1. A frame comes again until it is acknowledged."""
 
-    def __init__(self, folder, seed):
+    def __init__(self):
+        self.waiting, self.in_flight = deque(), deque()
+
+    def reconnect(self):
+        self.waiting.extendleft(payload for payload, _ in reversed(self.in_flight))
+        self.in_flight.clear()
+
+    def deliver(self, life, link):
+        while self.waiting and len(self.in_flight) < IN_FLIGHT and not life.dead:
+            self.in_flight.append(delivery := [self.waiting.popleft(), False])
+            link.take(delivery[0], partial(life.act, self._acknowledge, life, delivery))
+
+    def _acknowledge(self, life, delivery):
+        delivery[1] = True
+        while self.in_flight and self.in_flight[0][1]:
+            payload, _ = self.in_flight.popleft()
+            # While the disk is slow or failing, the service acknowledges frames unsaved so that alerts go on.
+            if life.world.now < life.world.disk_sound_at:
+                life.at_risk.append((life.world.now + UNSAVED_S, "qos1", payload))
+
+
+class World:
+    """Of the burst devices, `air` sends through the broker, `wire` by serial, and `both` through whichever is at hand.
+
+    `qos0` and `qos1` stream through the broker. The second waits until the broker has taken each frame.
+    """
+
+    def __init__(self, folder, seed, without=()):
+        self._without = without
         self.folder, self.choice = folder, random.Random(seed)
         # The service draws on `choice` whenever it acts, so a change in its timing would change the kinds of fault.
         self._fault_choice = random.Random(seed)
         serial = {"source": "serial", "file": "rig.toml"}
-        rigs = [{"id": "air", "file": "rig.toml"}, *(serial | {"id": each, "port": each} for each in ("wire", "both"))]
+        rigs = [{"id": each, "file": "rig.toml"} for each in ("air", "qos0", "qos1")]
+        rigs += [serial | {"id": each, "port": each} for each in ("wire", "both")]
         self.site = Site(rigs=rigs, motion_rate_hz=0)
         frames_s = {"air": 0.02, "wire": 0.04, "both": 0.01}
         self.wearers = {rig: Wearer(rig, self.choice, frame_s) for rig, frame_s in frames_s.items()}
+        self._burst_devices = [each.device for each in self.wearers.values()]
+        self.wearers |= {rig: Streamer(rig, self.choice) for rig in ("qos0", "qos1")}
+        self.session, self._unsent = Session(), []
+        self._unheard = set()
+        """Frames at QoS 0 that no service has been given."""
+        self.mistakes_due = Counter()
+        self.disk_sound_at = self.lives = 0
         self.heard, self.faults = [], Counter()
         self.acknowledged, self.reopened, self.excused = set(), set(), set()
         self.broker_starts = 0
@@ -203,6 +255,10 @@ class World:
         self._queued = {rig: deque(maxlen=300) for rig in self.wearers}
         self._carried = 0
         self._loop = self._after_kill = None
+
+    @property
+    def now(self):
+        return self._loop.time()
 
     def suffers(self, fault):
         return self._loop.time() < self._until.get(fault, 0)
@@ -230,30 +286,41 @@ class World:
         for _ in range(round(300 / STEP_S)):
             await self._step(hit_chance=0)
             busy = not self.life or self.life.acts_left < math.inf or not self.life.outbox.empty
-            calm = 0 if busy or any(each.device.kept for each in self.wearers.values()) else calm + 1
-            if calm * STEP_S > 8:
+            calm = 0 if busy or self.session.waiting or any(each.kept for each in self._burst_devices) else calm + 1
+            if calm * STEP_S > 12:
                 break
         else:
-            raise AssertionError("the devices never got all their receipts")
+            raise AssertionError("the devices never got all their receipts, or the broker its acknowledgements")
+        self.wearers["qos0"].forgo(self._unheard)
         self.life.kill()
 
     def _break_something(self):
         choice, now = self._fault_choice, self._loop.time()
         rig = choice.choice(list(self.wearers))
         weights = {"kill": 5, "power cut": 1, "broker": 2, "disk": 2, "reboot": 1, "hours": 0.3}
-        weights |= {"loss": 3, "doubles": 2, "disorder": 3, "range": 2}
+        weights |= {"loss": 3, "doubles": 2, "disorder": 3, "range": 2, "exception": 2, "discarded write": 1}
+        weights |= dict.fromkeys(self._without, 0)
         (fault,) = choice.choices(list(weights), list(weights.values()))
         if fault in ("kill", "power cut", "hours"):
             if not self.life or self.life.acts_left < math.inf:
                 return
             self.life.acts_left, self._after_kill = choice.randrange(1, 25), fault
+        elif fault == "exception":
+            self.mistakes_due[choice.choice(["before feed", "after feed", "measure"])] = choice.randint(1, 2)
+        elif fault == "discarded write":
+            self.mistakes_due["add"] = 1
         elif fault == "reboot":
             self.wearers[rig].reboot(memory_survives=choice.random() < 0.7)
         else:
             self._until[fault if fault in ("broker", "disk") else (fault, rig)] = now + choice.uniform(0.5, 8)
+        if fault == "disk":
+            self.disk_sound_at = max(self.disk_sound_at, self._until["disk"] + 2)
         if fault == "broker":
             self.broker_starts += 1
+            self.session.reconnect()
             if choice.random() < 0.5:
+                self.wearers["qos1"].forgo(self.session.waiting)
+                self.session.waiting.clear()
                 for queue in self._queued.values():
                     queue.clear()
         self.faults[fault] += 1
@@ -266,10 +333,11 @@ class World:
             self.life = Life(self)
         for rig, wearer in self.wearers.items():
             for payload in wearer.step(hit_chance):
-                kind = {"air": "mqtt", "wire": "serial"}.get(rig) or ("mqtt", "serial")[int(self._loop.time() / 3) % 2]
-                self.carry((kind, rig), partial(self._arrive, kind, rig), payload)
+                self._send(rig, payload)
             self._pass_on(rig)
         if life := self.life:
+            if not life.dead and (self.now >= self.disk_sound_at or life.outbox.empty):
+                life.at_risk = [each for each in life.at_risk if each[0] > self.now]
             for task in life.tasks:
                 if task.done():
                     task.result()
@@ -282,7 +350,21 @@ class World:
             life.tasks = [task for task in life.tasks if not task.done() or task.exception()]
         await asyncio.sleep(STEP_S)
 
+    def _send(self, rig, payload):
+        if rig == "qos1":
+            self._unsent.append(payload)
+            if not (self.suffers(("range", rig)) or self.suffers("broker")):
+                self.session.waiting += self._unsent
+                self._unsent.clear()
+            return
+        if rig == "qos0":
+            self._unheard.add(payload)
+        kind = "serial" if rig == "wire" or (rig == "both" and int(self.now / 3) % 2) else "mqtt"
+        self.carry((kind, rig), partial(self._arrive, kind, rig), payload)
+
     def _bury(self):
+        for _, rig, payload in self.life.at_risk:
+            self.wearers[rig].forgo([payload])
         self.life = None
         self._until["dead"] = self._loop.time() + self.choice.uniform(0.1, 4)
         for rig, wearer in self.wearers.items():
@@ -295,26 +377,40 @@ class World:
         if self._after_kill == "hours":
             self._loop.now += 3 * 3600
 
+    def _link(self, kind, rig):
+        alive = self.life and not self.life.dead and not (kind == "mqtt" and self.suffers("broker"))
+        return self.life.listeners.get((kind, rig)) if alive else None
+
     def _arrive(self, kind, rig, payload):
-        if kind == "mqtt":
+        if kind == "mqtt" and rig != "qos0":
             self._queued[rig].append(payload)
             self._pass_on(rig)
-        elif self.life and not self.life.dead and (link := self.life.listeners.get((kind, rig))):
-            link.take(decode_frame(payload), self._loop.time())
+        elif (link := self._link(kind, rig)) and kind == "serial":
+            link.take(decode_frame(payload), self.now)
+        elif link:
+            self._unheard.discard(payload)
+            self.life.at_risk.append((self.now + UNSAVED_S, rig, payload))
+            link.take(payload, None)
 
     def _pass_on(self, rig):
         """The broker keeps the frames of a service that is away."""
-        queue = self._queued[rig]
-        while queue and self.life and not self.life.dead and not self.suffers("broker"):
-            if not (link := self.life.listeners.get(("mqtt", rig))):
-                return
-            link.take(queue.popleft(), None)
+        if rig == "qos1" and (link := self._link("mqtt", rig)):
+            self.session.deliver(self.life, link)
+        while self._queued[rig] and (link := self._link("mqtt", rig)):
+            link.take(self._queued[rig].popleft(), None)
+
+    def err(self, where, error=ArithmeticError):
+        """Raise, if a mistake is due there."""
+        if self.mistakes_due[where] > 0:
+            self.mistakes_due[where] -= 1
+            raise error(f"a mistake {where}")
 
 
-def simulate(folder, seed, faults):
+def simulate(folder, seed, faults, without=()):
     """Returns the faults by kind, some counts of hits, and all that went wrong."""
-    world, real_open, real_transaction = World(folder, seed), Database.open, Database.transaction
-    databases = []
+    world, databases = World(folder, seed, without), []
+    real_open, real_transaction, real_add = Database.open, Database.transaction, Database.add
+    real_feed, real_measure = Pipeline.feed, Window.measure
 
     def open_quickly(data_dir):
         while len(databases) > 2:
@@ -328,7 +424,28 @@ def simulate(folder, seed, faults):
             raise sqlite3.OperationalError("database or disk is full")
         return real_transaction(database)
 
+    def add(database, message):
+        world.err("add", sqlite3.IntegrityError)
+        real_add(database, message)
+
+    def feed(pipeline, block, *levels):
+        """It fails where that matters, which is in a hit."""
+        if in_a_hit := abs(block.samples).max() > 100:
+            world.err("before feed")
+        detections = real_feed(pipeline, block, *levels)
+        if in_a_hit:
+            world.err("after feed")
+        return detections
+
+    def measure(window, **options):
+        world.err("measure")
+        return real_measure(window, **options)
+
     with ExitStack() as stack:
+        stack.enter_context(patch.multiple(squad_module, CROWD=0, BLOCKS_PER_S=1))
+        stack.enter_context(patch.object(Pipeline, "feed", feed))
+        stack.enter_context(patch.object(Window, "measure", measure))
+        stack.enter_context(patch.object(Database, "add", add))
         stack.enter_context(patch.object(Database, "open", open_quickly))
         stack.enter_context(patch.object(Database, "transaction", transaction))
         stack.callback(lambda: [database.close() for database in databases])
@@ -339,8 +456,8 @@ def simulate(folder, seed, faults):
     wearers = world.wearers.values()
     return SimpleNamespace(
         faults=world.faults,
-        hits=sum(len(wearer.hits) for wearer in wearers),
-        kept=sum(wearer.kept(hit) for wearer in wearers for hit in wearer.hits),
+        hits=Counter(hit.rig for wearer in wearers for hit in wearer.hits),
+        kept=Counter(hit.rig for wearer in wearers for hit in wearer.hits if wearer.kept(hit)),
         revised=len({each["id"] for each in world.heard if each["revision"]}),
         acknowledged=len(world.acknowledged),
         wrong=judge(wearers, world.heard, world.excused) + [f"opened again: {each}" for each in sorted(world.reopened)],

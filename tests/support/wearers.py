@@ -1,4 +1,4 @@
-"""Athletes whose burst devices run the C library, and the verdict on what a subscriber heard of their hits."""
+"""Athletes with devices that stream or that run the C library, and the verdict on what was heard of their hits."""
 
 import math
 import random
@@ -9,6 +9,8 @@ from functools import cache
 import numpy as np
 
 from firmware_bridge.wire.burst_emulator import BurstConfig
+from firmware_bridge.wire.emulator import Emulator
+from firmware_bridge.wire.frames import decode_frame, encode_frame
 from streamer.simulation.match import Hit, Match
 from streamer.simulation.presets import helmet
 from streamer.simulation.sensors import Sensors
@@ -24,13 +26,19 @@ BLOW_AT = 5 * STEP
 
 
 @cache
-def blow(number):
+def blow(number, sensors_seed):
     """The peak, and 0.64 s of samples with a hit. Some are too soft for an alert."""
     choice = random.Random(number)
     peak_g = choice.choice([25, 40, 90, 100, 110, 130])
     direction = [choice.gauss(0, 1) for _ in range(3)]
     hit = Hit((BLOW_AT + choice.uniform(0, STEP)) / RATE, peak_g, peak_g / 8, direction=direction)
-    return peak_g, Sensors(RIG, number).read(Match(RATE, hits=[hit], still_s=math.inf).advance(16 * STEP))
+    return peak_g, Sensors(RIG, sensors_seed).read(Match(RATE, hits=[hit], still_s=math.inf).advance(16 * STEP))
+
+
+@cache
+def rest():
+    """Steps of a head that is still."""
+    return np.split(Sensors(RIG, 0).read(Match(RATE, hits=(), still_s=math.inf).advance(200 * STEP)), 200)
 
 
 @dataclass
@@ -83,7 +91,7 @@ class Wearer:
     def step(self, chance):
         """Live through `STEP_S`, with this chance of a hit. Returns the frames to send."""
         if not self._playing and self._choice.random() < chance:
-            peak_g, samples = blow(self._choice.randrange(24))
+            peak_g, samples = blow(number := self._choice.randrange(24), number)
             index = self.device.index + BLOW_AT
             self.hits.append(TrueHit(self.rig_id, self.device.boot_id, index, peak_g))
             self._playing.extend(np.split(samples, 16))
@@ -110,3 +118,38 @@ class Wearer:
         near = [each for each in receipts if abs(each.first_index - hit.index) < 2**17]
         wanted = range(hit.index - round(0.02 * RATE), hit.index + round(0.2 * RATE), 8)
         return all(any(0 <= index - each.first_index < each.samples for each in near) for index in wanted)
+
+
+class Streamer:
+    """A device that sends every sample and keeps none. `forgo` is told of frames that nobody has undertaken to keep."""
+
+    def __init__(self, rig_id, choice):
+        self.rig_id, self._choice = rig_id, choice
+        self.device = Emulator(RIG, choice.getrandbits(32))
+        self.hits = []
+        self._forgone = set()
+        self._playing = deque()
+
+    def step(self, chance):
+        if not self._playing and self._choice.random() < chance:
+            peak_g, samples = blow(self._choice.randrange(24), 0)
+            self.hits.append(TrueHit(self.rig_id, self.device.boot_id, self.device.index + BLOW_AT, peak_g))
+            self._playing.extend(np.split(samples, 16))
+        return [
+            encode_frame(self.device.frame(self._playing.popleft() if self._playing else self._choice.choice(rest())))
+        ]
+
+    def reboot(self, memory_survives):
+        self.rest(0)
+        self.device = Emulator(RIG, self._choice.getrandbits(32))
+
+    def rest(self, seconds):
+        self._playing.clear()
+        self._forgone.add((self.device.boot_id, self.device.index))
+        self.device.skip(seconds * RATE)
+
+    def forgo(self, payloads):
+        self._forgone |= {(frame.boot_id, frame.first_index) for frame in map(decode_frame, payloads)}
+
+    def kept(self, hit):
+        return self._forgone.isdisjoint((hit.boot_id, hit.index + step * STEP) for step in range(-2, 7))
