@@ -50,7 +50,7 @@ async def link_relay(port, rigs):
     broker, loop = [Endpoint("127.0.0.1", port)], asyncio.get_running_loop()
     alerts, motion = EchoLink(broker, "alert", lambda: None), MqttLink(broker, "motion", lossy=True)
 
-    def take(rig, payload, confirm):
+    def take(rig, payload, acknowledge):
         if alert := alert_for(rig, payload):
             alerts.send(*alert)
         version, _, samples, boot_id, index, _ = HEADER.unpack_from(payload)
@@ -59,8 +59,8 @@ async def link_relay(port, rigs):
             loop.call_soon(motion.offer, f"headstream/rig/{rig}/motion", MOTION)
             if version == 2 and payload[HEADER.size] & 1:
                 raw[rig].send_receipt(encode_receipt(Receipt(boot_id, index, samples)))
-        if confirm:
-            confirm()
+        if acknowledge:
+            acknowledge()
 
     raw = {rig: RawIntake(broker, rig, partial(take, rig), session="relay") for rig in rigs}
     tasks = [asyncio.ensure_future(link.run()) for link in (alerts, motion, *raw.values())]

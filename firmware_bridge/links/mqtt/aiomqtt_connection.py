@@ -10,6 +10,7 @@ from contextlib import AsyncExitStack, asynccontextmanager, suppress
 import aiomqtt
 
 from firmware_bridge.links.mqtt.connection import (
+    BROKER_CLOSED,
     GOODBYE_S,
     KEEPALIVE_S,
     NO_DELAY,
@@ -17,8 +18,8 @@ from firmware_bridge.links.mqtt.connection import (
     Connection,
     OnMessage,
     random_client_id,
+    tls_context,
 )
-from firmware_bridge.links.mqtt.tls import tls_context
 from schemas.endpoint import Endpoint
 
 MAX_UNWRITTEN = 256
@@ -110,7 +111,7 @@ class AiomqttConnection(Connection):
         try:
             await self._client.publish(topic, payload, 0, retain)
         except aiomqtt.MqttError:
-            self.end("the broker closed the connection")
+            self.end(BROKER_CLOSED)
         finally:
             self._unwritten -= 1
             self._unwritten_bytes -= len(payload)
@@ -124,7 +125,7 @@ class AiomqttConnection(Connection):
             try:
                 codes = await call()
             except aiomqtt.MqttError:
-                self.end("the broker closed the connection")
+                self.end(BROKER_CLOSED)
             else:
                 # A refused subscription is returned, not raised.
                 self._answer(request, not any(getattr(code, "is_failure", False) for code in codes or ()))
@@ -140,7 +141,7 @@ class AiomqttConnection(Connection):
     async def _await_break(self) -> None:
         with suppress(aiomqtt.MqttError):
             await anext(self._client.messages)
-        self.end("the broker closed the connection")
+        self.end(BROKER_CLOSED)
 
 
 def _passing_on(take: Callable[[aiomqtt.Message], None]) -> type[asyncio.Queue[aiomqtt.Message]]:

@@ -1,11 +1,16 @@
-"""What every connection to a broker offers, however it is made."""
+"""What every connection to a broker has, whichever library makes it: its settings, its TLS and its open requests."""
 
 import asyncio
 import secrets
 import socket
+import ssl
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractAsyncContextManager
+from functools import lru_cache
+
+from schemas.endpoint import Endpoint
+from schemas.errors import InputError
 
 KEEPALIVE_S = 60
 """What a broker is told to expect. It cuts off a client that is half as late again, and drops what waits for it."""
@@ -19,6 +24,9 @@ GOODBYE_S = 0.5
 NO_DELAY = (socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 """Without this socket option, a small message such as an alert can wait 40 ms."""
 
+PING_TOPIC = "ping"
+BROKER_CLOSED = "the broker closed the connection"
+
 OnMessage = Callable[[str, bytes, bool], None]
 """Takes the topic, the payload, and whether the message was a retained one."""
 
@@ -26,6 +34,34 @@ OnMessage = Callable[[str, bytes, bool], None]
 def random_client_id() -> str:
     """A name that nobody can guess: whoever connects under the same one takes the session over."""
     return f"hs{secrets.token_hex(10)}"
+
+
+def tls_context(endpoint: Endpoint) -> ssl.SSLContext | None:
+    """One for all of a broker's connections, until a file changes. Each would otherwise load every authority."""
+    if not endpoint.tls:
+        return None
+    files = [path for path in (endpoint.ca_file, *(endpoint.client_cert or ())) if path]
+    try:
+        return _context(endpoint, tuple(path.stat().st_mtime_ns for path in files))
+    except OSError as error:
+        names = ", ".join(map(str, files))
+        raise InputError(f"{names}: cannot be used for TLS ({error.strerror}); give readable PEM files") from error
+
+
+@lru_cache(maxsize=16)
+def _context(endpoint: Endpoint, _changed_ns: tuple[int, ...]) -> ssl.SSLContext:
+    context = ssl.create_default_context(cafile=endpoint.ca_file)
+    if endpoint.client_cert:
+        context.load_cert_chain(*endpoint.client_cert)
+    if not endpoint.check_hostname:
+        context.check_hostname = False
+        context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
+    return context
+
+
+def check_tls_files(endpoint: Endpoint) -> None:
+    """Raise `InputError` now, rather than on every attempt to connect."""
+    tls_context(endpoint)
 
 
 class Connection(ABC):
@@ -67,10 +103,10 @@ class Connection(ABC):
     def ping(self) -> asyncio.Future[bool]:
         """A round trip behind all that was sent so far.
 
-        aiomqtt does not let its user send MQTT's own ping. A broker also has to answer the end of a subscription that
+        Neither library lets its user send MQTT's own ping. A broker also has to answer the end of a subscription that
         never was, whatever the account may do.
         """
-        return self.unsubscribe(["ping"])
+        return self.unsubscribe([PING_TOPIC])
 
     def end(self, cause: str) -> None:
         if not self.ended.done():

@@ -1,6 +1,6 @@
 """A link that believes a message to be published only once it has heard it back.
 
-MQTT 3.1.1 has no way to refuse a message. A broker confirms one that its access rules deny, and then drops it.
+MQTT 3.1.1 has no way to refuse a message. A broker acknowledges one that its access rules deny, and then drops it.
 """
 
 import asyncio
@@ -13,15 +13,15 @@ from weakref import WeakValueDictionary
 import msgpack
 
 from firmware_bridge.links.mqtt.connection import Connection
-from firmware_bridge.links.mqtt.direct_connection import DirectConnection
 from firmware_bridge.links.mqtt.link import MqttLink
+from firmware_bridge.links.mqtt.paho_connection import PahoConnection
 from schemas import topics
 from schemas.endpoint import Endpoint
 
 log = logging.getLogger(__name__)
 
 ECHO_S = 2.0
-"""How long after its confirmation a message may still come back, as it does through a cluster."""
+"""How long after its PUBACK a message may still come back, as it does through a cluster."""
 
 PROBE_EVERY_S = 10.0
 _PROBE = msgpack.packb({"v": 1})
@@ -61,13 +61,13 @@ class EchoLink(MqttLink):
             probing.cancel()
 
     def send(self, topic: str, payload: bytes, retain: bool = False) -> asyncio.Future[bool]:
-        """Send at QoS 1. The result says whether the broker confirmed the message and passed it on."""
+        """Send at QoS 1. The result says whether the broker acknowledged the message and passed it on."""
         connection = self._connection
-        confirmed = super().send(topic, payload, retain)
-        return confirmed if connection is None else self._expect(connection, confirmed, topic, payload)
+        acknowledged = super().send(topic, payload, retain)
+        return acknowledged if connection is None else self._expect(connection, acknowledged, topic, payload)
 
     def _new_connection(self, endpoint: Endpoint) -> Connection:
-        return DirectConnection(endpoint, self._deliver) if self._for_alerts else super()._new_connection(endpoint)
+        return PahoConnection(endpoint, self._deliver) if self._for_alerts else super()._new_connection(endpoint)
 
     def _come_up(self, connection: Connection) -> None:
         # Not among the link's subscriptions, because a refusal must not keep alerts from going out.
@@ -89,9 +89,9 @@ class EchoLink(MqttLink):
             echo.set_result(None)
 
     def _expect(
-        self, connection: Connection, confirmed: asyncio.Future[bool], topic: str, payload: bytes
+        self, connection: Connection, acknowledged: asyncio.Future[bool], topic: str, payload: bytes
     ) -> asyncio.Future[bool]:
-        loop = confirmed.get_loop()
+        loop = acknowledged.get_loop()
         echo, passed_on = self._echoes.setdefault((topic, payload), loop.create_future()), loop.create_future()
 
         def conclude(result: bool) -> None:
@@ -103,15 +103,15 @@ class EchoLink(MqttLink):
                 passed_on.set_result(result)
 
         def answered(_: object) -> None:
-            # The echo usually comes with the confirmation, and then needs no task.
-            if echo.done() or not confirmed.result():
-                conclude(confirmed.result())
+            # The echo usually comes with the PUBACK, and then needs no task.
+            if echo.done() or not acknowledged.result():
+                conclude(acknowledged.result())
             else:
                 self._checks.add(check := asyncio.create_task(self._await_echo(connection, echo, topic)))
                 check.add_done_callback(self._checks.discard)
                 check.add_done_callback(lambda _: conclude(not check.cancelled() and check.result()))
 
-        confirmed.add_done_callback(answered)
+        acknowledged.add_done_callback(answered)
         return passed_on
 
     async def _await_echo(self, connection: Connection, echo: asyncio.Future[None], topic: str) -> bool:

@@ -1,21 +1,28 @@
-"""One rig's raw frames from a broker, which keeps each until it is confirmed."""
+"""One rig's raw frames from a broker, which keeps each until it is acknowledged."""
 
 import hashlib
 import secrets
 import socket
+from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
+from paho.mqtt.client import MQTTMessage
+
 from firmware_bridge.links.mqtt.connection import Connection
-from firmware_bridge.links.mqtt.direct_connection import Confirm, DirectConnection
 from firmware_bridge.links.mqtt.link import MqttLink
-from firmware_bridge.links.mqtt.packets import Message
+from firmware_bridge.links.mqtt.paho_connection import PahoConnection
 from firmware_bridge.wire.frames import MAX_FRAME_BYTES
 from schemas import topics
 from schemas.endpoint import Endpoint
 
 SESSION_FILE = "mqtt-session"
+
+Acknowledge = Callable[[], None]
+"""Tells the broker that it may forget a message. Calls may come in any order, twice, or too late."""
 
 
 def session_key(data_dir: Path) -> str:
@@ -34,19 +41,42 @@ def session_key(data_dir: Path) -> str:
     return f"{socket.gethostname()} {data_dir.absolute()}"
 
 
+@dataclass(slots=True)
+class _Puback:
+    packet_id: int
+    due: bool = False
+
+
+class _Pubacks:
+    """The PUBACKs that one connection owes. MQTT wants them sent in the order in which their messages came."""
+
+    def __init__(self, send: Callable[[int], None]) -> None:
+        self._send = send
+        self._owed: deque[_Puback] = deque()
+
+    def owe(self, packet_id: int) -> Acknowledge:
+        self._owed.append(puback := _Puback(packet_id))
+        return partial(self._acknowledge, puback)
+
+    def _acknowledge(self, puback: _Puback) -> None:
+        puback.due = True
+        while self._owed and self._owed[0].due:
+            self._send(self._owed.popleft().packet_id)
+
+
 class RawIntake(MqttLink):
     """Each rig has a connection to itself: on a shared one, every rig's frames would queue behind one rig's flood.
 
-    `on_payload` must in the end call every `Confirm` that it is given, since a broker lets only so many frames go
-    unconfirmed. One that is not confirmed when the connection breaks comes again, also after a restart with the same
-    `session`.
+    `on_payload` must in the end call every `Acknowledge` that it is given, since a broker lets only so many frames go
+    without a PUBACK. One that has none when the connection breaks comes again, also after a restart with the same
+    `session`. A frame at QoS 0 comes with nothing to acknowledge.
     """
 
     def __init__(
         self,
         endpoints: Sequence[Endpoint],
         rig_id: str,
-        on_payload: Callable[[bytes, Confirm | None], None],
+        on_payload: Callable[[bytes, Acknowledge | None], None],
         *,
         session: str,
     ) -> None:
@@ -61,14 +91,22 @@ class RawIntake(MqttLink):
         return self.offer(self._receipt_topic, payload)
 
     def _new_connection(self, endpoint: Endpoint) -> Connection:
-        # Cut, an oversized message is still refused, and fills no queue on its way there.
-        return DirectConnection(
-            endpoint, self._deliver, self._client_id, batched=True, most_bytes=2 * MAX_FRAME_BYTES, packets_per_turn=4
-        )
+        def take(message: MQTTMessage) -> None:
+            self._take(message, pubacks.owe(message.mid) if message.qos else None)
 
-    def _deliver(self, message: Message, confirm: Confirm | None) -> None:
-        # A retained frame is from some earlier time, and is no sign of life.
-        if not message.retained:
-            self._on_payload(message.payload, confirm)
-        elif confirm:
-            confirm()
+        connection = PahoConnection(endpoint, take, session=self._client_id, messages_per_turn=4)
+        pubacks = _Pubacks(connection.acknowledge)
+        return connection
+
+    def _take(self, message: MQTTMessage, acknowledge: Acknowledge | None) -> None:
+        taken = False
+        try:
+            # A retained frame is from some earlier time, and is no sign of life.
+            if not message.retain:
+                # Cut, an oversized message is still refused, and fills no queue on its way there.
+                self._on_payload(bytes(message.payload[: 2 * MAX_FRAME_BYTES]), acknowledge)
+                taken = True
+        finally:
+            # Left unacknowledged, a message that nobody took would hold back every later one.
+            if acknowledge and not taken:
+                acknowledge()

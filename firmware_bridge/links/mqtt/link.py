@@ -6,10 +6,11 @@ from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
 from typing import NoReturn
 
+from paho.mqtt.client import MQTTMessage
+
 from firmware_bridge.links.mqtt.aiomqtt_connection import AiomqttConnection
 from firmware_bridge.links.mqtt.connection import TIMEOUT_S, Connection, OnMessage
-from firmware_bridge.links.mqtt.direct_connection import Confirm, DirectConnection
-from firmware_bridge.links.mqtt.packets import Message
+from firmware_bridge.links.mqtt.paho_connection import PahoConnection
 from firmware_bridge.links.mqtt.throttle import Throttle
 from firmware_bridge.links.reconnect import Reconnector
 from schemas.endpoint import CA_FILE_VARIABLE, PASSWORD_VARIABLE, USERNAME_VARIABLE, Endpoint
@@ -99,7 +100,7 @@ class MqttLink:
         return True
 
     def send(self, topic: str, payload: bytes, retain: bool = False) -> asyncio.Future[bool]:
-        """Send at QoS 1. The result says whether the broker confirmed it."""
+        """Send at QoS 1. The result says whether the broker acknowledged it."""
         if self._connection is None or not self.connected:
             refused: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
             refused.set_result(False)
@@ -107,7 +108,7 @@ class MqttLink:
         return self._connection.send(topic, payload, retain)
 
     async def publish(self, topic: str, payload: bytes, qos: int = 0, retain: bool = False) -> None:
-        """Send, and wait for the confirmation or, at QoS 0, for room on the socket. Raises `ConnectionError`."""
+        """Send, and wait for the PUBACK or, at QoS 0, for room on the socket. Raises `ConnectionError`."""
         if qos:
             sent = await self.send(topic, payload, retain)
         else:
@@ -120,24 +121,22 @@ class MqttLink:
     def _new_connection(self, endpoint: Endpoint) -> Connection:
         # These two carry the motion and the statuses.
         if self.throttle or self._will:
-            return DirectConnection(endpoint, self._deliver, will=self._will, batched=True)
+            return PahoConnection(endpoint, self._deliver, will=self._will)
         return AiomqttConnection(endpoint, self._on_message)
 
-    def _deliver(self, message: Message, confirm: Confirm | None) -> None:
-        self._on_message(message.topic, message.payload, message.retained)
-        if confirm:
-            confirm()
+    def _deliver(self, message: MQTTMessage) -> None:
+        self._on_message(message.topic, bytes(message.payload), message.retain)
 
     async def _session(self) -> NoReturn:
         endpoint = self._endpoints[0]
         connection = self._new_connection(endpoint)
         try:
             async with connection.opened():
-                watching = asyncio.create_task(self._watch(connection))
+                checking = asyncio.create_task(self._check_liveness(connection))
                 try:
                     await self._hold(connection)
                 finally:
-                    watching.cancel()
+                    checking.cancel()
                     self._connection = None
                     self._up.clear()
             cause = connection.ended.result()
@@ -174,7 +173,7 @@ class MqttLink:
         if self._on_connect:
             self._on_connect()
 
-    async def _watch(self, connection: Connection) -> None:
+    async def _check_liveness(self, connection: Connection) -> None:
         """End a connection whose broker has stopped answering.
 
         Ticks are counted, not seconds, so that a process which was held up does not blame the broker.
@@ -189,7 +188,7 @@ class MqttLink:
             # Other messages show that the broker lives, but not that it takes ours.
             waited_s = waited_s + _TICK_S if waiting and not answered and (owed_bytes or not heard) else 0
             if owed_bytes and waited_s >= TIMEOUT_S + owed_bytes / SLOWEST_BYTES_PER_S:
-                connection.end("the broker stopped confirming messages")
+                connection.end("the broker stopped acknowledging messages")
             elif not owed_bytes and waited_s >= self._ping_timeout_s:
                 self._ping_timeout_s = min(2 * self._ping_timeout_s, LONGEST_PING_S)
                 connection.end("the broker stopped answering")

@@ -11,7 +11,7 @@ import psutil
 import pytest
 from paho.mqtt.client import WebsocketConnectionError
 
-from firmware_bridge.links.mqtt.tls import tls_context
+from firmware_bridge.links.mqtt.connection import tls_context
 from schemas import topics
 from schemas.endpoint import Endpoint
 from schemas.site import Site

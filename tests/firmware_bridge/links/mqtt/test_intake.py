@@ -24,7 +24,7 @@ def broker(request, tmp_path):
 
 @asynccontextmanager
 async def taking(broker, on_payload=None):
-    """Yields the intake, and what confirms each payload that has come."""
+    """Yields the intake, and what acknowledges each payload that has come."""
     came = {}
     intake = RawIntake([Endpoint.parse(broker.url)], "p1", on_payload or came.__setitem__, session="key")
     task = asyncio.create_task(intake.run())
@@ -40,13 +40,13 @@ def publish(broker, *payloads, **options):
             device.publish(RAW, payload, **options).wait_for_publish()
 
 
-async def test_frames_come_again_until_they_and_all_before_them_are_confirmed(broker):
+async def test_frames_come_again_until_they_and_all_before_them_are_acknowledged(broker):
     async with taking(broker) as (intake, came):
         publish(broker, b"1", b"2", b"3", b"4")
         await until(lambda: len(came) == 4)
         for payload in (b"2", b"4", b"1", b"1"):
             came[payload]()
-        assert await intake.send("t", b"the broker has read the confirmations")
+        assert await intake.send("t", b"the broker has read the PUBACKs")
     publish(broker, b"5")
     async with taking(broker) as (_, again):
         came[b"3"]()
@@ -63,11 +63,11 @@ async def test_frames_wait_through_a_clean_restart_of_the_broker(broker):
     broker.stop()
     broker.start()
     came = set()
-    async with taking(broker, lambda payload, confirm: (came.add(payload), confirm())):
+    async with taking(broker, lambda payload, acknowledge: (came.add(payload), acknowledge())):
         await until(lambda: came == {b"in flight", *waiting})
 
 
-async def test_retained_frames_are_dropped_large_ones_cut_and_those_at_qos_0_need_no_confirmation(broker):
+async def test_retained_frames_are_dropped_large_ones_cut_and_those_at_qos_0_need_no_puback(broker):
     publish(broker, b"old", retain=True)
     async with taking(broker) as (_, came):
         publish(broker, bytes(2**20), b"new", qos=0)
@@ -78,7 +78,7 @@ async def test_retained_frames_are_dropped_large_ones_cut_and_those_at_qos_0_nee
 async def test_a_receiver_that_fails_holds_back_no_later_frame(tmp_path):
     came = []
 
-    def fail(payload, _confirm):
+    def fail(payload, _acknowledge):
         came.append(payload)
         raise ValueError
 
@@ -124,8 +124,8 @@ async def test_a_writer_left_on_its_descriptor_by_a_broken_connection_does_not_s
     loop, calls = asyncio.get_running_loop(), []
     create_connection = socket.create_connection
 
-    def with_stale_writer(*arguments):
-        link = create_connection(*arguments)
+    def with_stale_writer(*arguments, **options):
+        link = create_connection(*arguments, **options)
         loop.call_soon_threadsafe(loop.add_writer, link.fileno(), calls.append, None)
         calls.append("added")
         return link

@@ -87,20 +87,10 @@ async def test_a_subscriber_that_is_held_up_past_its_pings_misses_nothing(tmp_pa
     assert heard == [b"frame"]
 
 
-async def test_a_server_of_another_kind_is_named():
-    async with await asyncio.start_server(lambda _, writer: writer.write(b"SSH-2.0-"), "127.0.0.1", 0) as server:
-        link = MqttLink([Endpoint(*server.sockets[0].getsockname())], "test", lossy=True)
-        task = asyncio.create_task(link.run())
-        await until(lambda: link.problem)
-        task.cancel()
-        await asyncio.wait([task])
-    assert "does not speak MQTT" in link.problem
-
-
 @pytest.mark.parametrize("new_loop", [asyncio.SelectorEventLoop, platform.new_event_loop])
 @pytest.mark.parametrize("turns", range(3))
 def test_a_broker_that_goes_within_a_turn_of_a_publish_leaves_no_traceback(new_loop, turns, caplog):
-    async def welcome(server):
+    async def connack(server):
         loop = asyncio.get_running_loop()
         client, _ = await loop.sock_accept(server)
         await loop.sock_recv(client, 1000)
@@ -108,10 +98,10 @@ def test_a_broker_that_goes_within_a_turn_of_a_publish_leaves_no_traceback(new_l
         return client
 
     async def publish_as_it_goes(server):
-        welcomed = asyncio.create_task(welcome(server))
+        accepted = asyncio.create_task(connack(server))
         connection = AiomqttConnection(Endpoint(*server.getsockname()), lambda *_: None)
         async with connection.opened():
-            with await welcomed:
+            with await accepted:
                 connection.offer("t", [b"one"], retain=False)
                 for _ in range(turns):
                     await asyncio.sleep(0)
@@ -131,7 +121,7 @@ async def test_a_broker_that_stops_answering_pings_is_given_up(broker, monkeypat
         assert link.send("t", b"alert").result() is False
 
 
-async def test_a_message_in_flight_when_the_broker_dies_is_not_confirmed(broker):
+async def test_a_message_in_flight_when_the_broker_dies_is_not_acknowledged(broker):
     async with linked(broker) as link:
         broker.process.send_signal(signal.SIGSTOP)
         sent = link.send("t", b"alert")
