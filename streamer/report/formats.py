@@ -7,7 +7,8 @@ from typing import NamedTuple
 from schemas.flags import SATURATED, SUSPECT, meaning, suspect_reason
 from schemas.messages import AppliedLevels, Criteria
 from schemas.roster import Athlete, State
-from streamer.report.reported_impact import ReportedImpact, Sums
+from schemas.roster_queries import Totals
+from streamer.report.reported_impact import ReportedImpact
 
 SAMPLE_RATE = "Sample rate"
 NO_IMPACT = "The full measurement is missing, so the peaks may be higher"
@@ -101,7 +102,7 @@ def whole(value: float) -> str:
     return f"{value:,.0f}"
 
 
-def peak(source: ReportedImpact | Sums, value: float, decimals: int = 0) -> str:
+def peak(source: ReportedImpact | Totals, value: float, decimals: int = 0) -> str:
     """A peak, or a sum of peaks, marked where the true one may be higher."""
     return f"{'≥' if source.may_be_low else ''}{value:,.{decimals}f}"
 

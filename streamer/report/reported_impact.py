@@ -1,17 +1,21 @@
 """One impact as a reader sees it, from whichever of its messages are at hand."""
 
 import heapq
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Self
+
+from pydantic import Field
 
 from schemas.flags import GAP, SATURATED, SUSPECT, TRUNCATED
 from schemas.impact_record import ImpactRecord
 from schemas.levels import Levels
 from schemas.messages import Ack, Alert, AppliedLevels, ImpactSummary, Review
 from schemas.roster import Athlete, Session
+from schemas.roster_queries import Totals
 
 _USUAL_LEVELS = Levels()
-_SETTLED_LATER = frozenset({GAP, SUSPECT, TRUNCATED})
+_WINDOW_FLAGS = frozenset({GAP, SUSPECT, TRUNCATED})
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,7 +53,7 @@ class ReportedImpact:
         known = [message for message in (impact, alert) if message]
         first = known[0]
         # The impact has the last word on what only the whole window shows, such as whether data was missing.
-        flags = tuple(dict.fromkeys([*first.flags, *(each for each in known[-1].flags if each not in _SETTLED_LATER)]))
+        flags = tuple(dict.fromkeys([*first.flags, *(each for each in known[-1].flags if each not in _WINDOW_FLAGS)]))
         owner = max(known, key=lambda message: message.revision)
         return cls(
             first.id,
@@ -138,42 +142,17 @@ def without_waveform(impact: ImpactSummary) -> ImpactSummary:
     return ImpactSummary.model_construct(**{name: getattr(impact, name) for name in ImpactSummary.model_fields})
 
 
-@dataclass(slots=True)
-class Sums:
-    """The counts, highest peaks and sums of peaks of some impacts."""
+class Exposure(Totals):
+    """Totals that grow: by one impact, or by all that a store has added up. They keep no `last_time`."""
 
-    impacts: int = 0
-    alerts: int = 0
-    flagged: int = 0
-    highest_g: float = 0
-    highest_rad_s2: float = 0
-    summed_g: float = 0
-    summed_rad_s2: float = 0
-    may_be_low: bool = False
-    hardest: ReportedImpact | None = None
-    last: ReportedImpact | None = None
+    without_suspect: Totals = Field(default_factory=Totals)
 
-    def add(self, event: ReportedImpact) -> None:
-        self.impacts += 1
-        self.alerts += event.alerted
-        self.flagged += bool(event.flags)
-        self.highest_g = max(self.highest_g, event.linear_g)
-        self.highest_rad_s2 = max(self.highest_rad_s2, event.angular_accel_rad_s2)
-        self.summed_g += event.linear_g
-        self.summed_rad_s2 += event.angular_accel_rad_s2
-        self.may_be_low |= event.may_be_low
-        if self.hardest is None or event.severity > self.hardest.severity:
-            self.hardest = event
-        if self.last is None or event.time >= self.last.time:
-            self.last = event
-
-
-@dataclass(slots=True)
-class Exposure(Sums):
-    """What one athlete took over some span of time. Impacts reviewed as false count in `false_impacts` alone."""
-
-    false_impacts: int = 0
-    without_suspect: Sums = field(default_factory=Sums)
+    @classmethod
+    def of(cls, impacts: Iterable[ReportedImpact]) -> Self:
+        exposure = cls()
+        for impact in impacts:
+            exposure.add(impact)
+        return exposure
 
     @property
     def suspect(self) -> int:
@@ -183,6 +162,24 @@ class Exposure(Sums):
         if event.is_false:
             self.false_impacts += 1
             return
-        Sums.add(self, event)
-        if not event.suspect:
-            self.without_suspect.add(event)
+        for totals in (self,) if event.suspect else (self, self.without_suspect):
+            totals.impacts += 1
+            totals.alerts += event.alerted
+            totals.flagged += bool(event.flags)
+            totals.highest_g = max(totals.highest_g, event.linear_g)
+            totals.highest_rad_s2 = max(totals.highest_rad_s2, event.angular_accel_rad_s2)
+            totals.summed_g += event.linear_g
+            totals.summed_rad_s2 += event.angular_accel_rad_s2
+            totals.may_be_low |= event.may_be_low
+
+    def add_totals(self, stored: Totals) -> None:
+        self.false_impacts += stored.false_impacts
+        for totals, more in ((self, stored), (self.without_suspect, stored.without_suspect or stored)):
+            totals.impacts += more.impacts
+            totals.alerts += more.alerts
+            totals.flagged += more.flagged
+            totals.highest_g = max(totals.highest_g, more.highest_g)
+            totals.highest_rad_s2 = max(totals.highest_rad_s2, more.highest_rad_s2)
+            totals.summed_g += more.summed_g
+            totals.summed_rad_s2 += more.summed_rad_s2
+            totals.may_be_low |= more.may_be_low

@@ -45,9 +45,7 @@ def main():
             yield samples.record(str(number), f"p{who}", f"No. {who}", when, 10 + chance.expovariate(1 / 12), samples=3)
 
     def decode_all():
-        exposure = Exposure()
-        for record in read_history(site.data_dir):
-            exposure.add(ReportedImpact.of(record))
+        return Exposure.of(map(ReportedImpact.of, read_history(site.data_dir)))
 
     with tempfile.TemporaryDirectory() as folder:
         rigs = [{"id": f"p{who}", "athlete": f"No. {who}"} for who in range(options.athletes)]

@@ -7,7 +7,7 @@ from nicegui import html, ui
 from nicegui.elements.mixins.text_element import TextElement
 
 from schemas.flags import meaning
-from schemas.roster_queries import Selection
+from schemas.roster_queries import Selection, Totals
 from streamer.dashboard.pages import rows
 from streamer.dashboard.pages.live import LiveMotion
 from streamer.dashboard.pages.rows import View, act, link, period, row
@@ -19,7 +19,7 @@ from streamer.dashboard.state.medic_link import Found
 from streamer.dashboard.state.squad import Wearer
 from streamer.report import formats
 from streamer.report.background import Background
-from streamer.report.reported_impact import Exposure, ReportedImpact, Sums
+from streamer.report.reported_impact import Exposure, ReportedImpact
 
 MOTION_AFTER_S = 1.0
 """Live motion comes after the figures, because a browser takes a while to load and start its 3D library."""
@@ -28,13 +28,13 @@ ASK_AGAIN_S = 10
 """No message tells of an unmonitored span that was stored, or that late data has filled."""
 
 _SPANS = "Today", "7 days", "All"
-_SUMS: dict[str, Callable[[Sums], str]] = {
-    "Impacts": lambda sums: formats.whole(sums.impacts),
-    "Alerts": lambda sums: formats.whole(sums.alerts),
-    "Highest linear (g)": lambda sums: formats.peak(sums, sums.highest_g),
-    "Highest angular (rad/s²)": lambda sums: formats.peak(sums, sums.highest_rad_s2),
-    "Sum of linear peaks (g)": lambda sums: formats.peak(sums, sums.summed_g),
-    "Sum of angular peaks (rad/s²)": lambda sums: formats.peak(sums, sums.summed_rad_s2),
+_FIGURES: dict[str, Callable[[Totals], str]] = {
+    "Impacts": lambda totals: formats.whole(totals.impacts),
+    "Alerts": lambda totals: formats.whole(totals.alerts),
+    "Highest linear (g)": lambda totals: formats.peak(totals, totals.highest_g),
+    "Highest angular (rad/s²)": lambda totals: formats.peak(totals, totals.highest_rad_s2),
+    "Sum of linear peaks (g)": lambda totals: formats.peak(totals, totals.summed_g),
+    "Sum of angular peaks (rad/s²)": lambda totals: formats.peak(totals, totals.summed_rad_s2),
 }
 
 
@@ -213,7 +213,11 @@ class _Page:
 
     def _exposures(self, model: ViewModel) -> list[Exposure | None]:
         tally = model.tally(self._key)
-        return [tally.today, tally.week, self._stored.found.exposure if self._stored.found else None]
+        return [
+            tally.exposure_today,
+            tally.exposure_this_week,
+            self._stored.found.exposure if self._stored.found else None,
+        ]
 
     def _add_exposure(self) -> None:
         def missing(model: ViewModel) -> str:
@@ -237,20 +241,20 @@ class _Page:
             lambda model: any(each and each.suspect for each in self._exposures(model)) or None, add_without_suspect
         )
 
-    def _add_table(self, choose: Callable[[Exposure], Sums], name: str) -> None:
+    def _add_table(self, choose: Callable[[Exposure], Totals], name: str) -> None:
         cells = {}
         with html.table().classes(f"exposure {name}") as table:
             with html.tr():
                 for heading in ("", *_SPANS):
                     html.th(heading)
-            for label in _SUMS:
+            for label in _FIGURES:
                 with html.tr():
                     html.th(label)
                     cells[label] = [TextElement(tag="td", text="") for _ in _SPANS]
 
         def paint(model: ViewModel) -> None:
             for column, exposure in enumerate(self._exposures(model)):
-                for label, read in _SUMS.items():
+                for label, read in _FIGURES.items():
                     cell, text = cells[label][column], read(choose(exposure)) if exposure else "–"
                     if cell.text != text:
                         cell.set_text(text).classes(replace="" if exposure else "unknown")

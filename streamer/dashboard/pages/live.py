@@ -75,13 +75,10 @@ class _Plot:
 
 
 class LiveMotion(Element, default_classes="live"):
-    """Takes the rig's motion from the broker for as long as it is on a page."""
-
     def __init__(self, screen: Screen, rig: str) -> None:
         super().__init__()
         self._screen = screen
         self._rig = rig
-        self._motion = screen.monitor.motion.watch(rig)
         self._frames = 0
         self._plotted: MotionSample | None = None
         with self:
@@ -102,21 +99,18 @@ class LiveMotion(Element, default_classes="live"):
     def _draw(self) -> None:
         if not self.client.has_socket_connection:
             return
-        live = self._motion.is_live
+        motion = self._screen.monitor.motion.of(self._rig)
+        live = motion.is_live
         if self._still.visible == live:
             self._still.visible = not live
             self.classes(add="flowing" if live else None, remove=None if live else "flowing")
-        if not self._motion.samples:
+        if not motion.samples:
             return
-        latest = self._motion.samples[-1]
+        latest = motion.samples[-1]
         ahead_rad = self._screen.headings.setdefault(self._rig, heading(latest.orientation))
         self._head.show([round(part, 3) for part in turned_back(latest.orientation, ahead_rad)])
         self._frames += 1
         if self._frames % FRAMES_PER_PLOT == 0 and latest is not self._plotted:
             self._plotted = latest
             for plot in self._plots:
-                plot.draw(list(self._motion.samples))
-
-    def _handle_delete(self) -> None:
-        self._screen.monitor.motion.release(self._rig)
-        super()._handle_delete()
+                plot.draw(list(motion.samples))

@@ -15,7 +15,6 @@ from streamer.dashboard.components import Alerts, Rows
 from streamer.dashboard.pages.rows import View, row
 from streamer.dashboard.pages.view_model import ViewModel
 from streamer.dashboard.state.monitor import Monitor
-from streamer.dashboard.state.tallies import Tallies
 from streamer.dashboard.web.accounts import Visitor
 
 log = logging.getLogger(__name__)
@@ -141,11 +140,10 @@ class Screens:
     def __init__(self, monitor: Monitor) -> None:
         self.monitor = monitor
         self.beat = 0
-        self._tallies = Tallies(monitor)
         self._screens: list[Screen] = []
 
     def model(self, medic: bool) -> ViewModel:
-        return ViewModel(self.monitor, self._tallies, medic=medic)
+        return ViewModel(self.monitor, medic=medic)
 
     def add(self, client: Client, visitor: Visitor) -> Screen | None:
         """None if there are too many already. A page whose browser is away gives up its place."""

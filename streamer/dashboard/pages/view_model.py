@@ -7,10 +7,17 @@ from schemas.flags import meaning
 from streamer.dashboard.pages import rows
 from streamer.dashboard.pages.rows import View, act, ago, badge, impact_path, row, wearer_path
 from streamer.dashboard.state.faults import NO_SESSION, Fault, find_faults, name_some
-from streamer.dashboard.state.impact_log import HISTORY_S, Entry, nobody
+from streamer.dashboard.state.impact_log import (
+    FOLLOW_UP_S,
+    HISTORY_S,
+    RECENT_ACKS,
+    Entry,
+    Tally,
+    acknowledged_at,
+    nobody,
+)
 from streamer.dashboard.state.monitor import Monitor
 from streamer.dashboard.state.squad import Squad, Wearer
-from streamer.dashboard.state.tallies import FOLLOW_UP_S, RECENT_ACKS, Tallies, Tally, acknowledged_at
 from streamer.report import formats
 from streamer.report.reported_impact import ReportedImpact, share
 
@@ -44,9 +51,8 @@ def gauges(impact: ReportedImpact) -> list[View]:
 class ViewModel:
     """Only a model for a `medic` is given the assessments, so no page can show one to a viewer."""
 
-    def __init__(self, monitor: Monitor, tallies: Tallies, *, medic: bool = False) -> None:
+    def __init__(self, monitor: Monitor, *, medic: bool = False) -> None:
         self.monitor = monitor
-        self._tallies = tallies
         self.medic = medic
         self.roster = monitor.roster
         self.now_s = monitor.rigs.now()
@@ -182,13 +188,13 @@ class ViewModel:
         tiles: tuple[list[View], list[View]] = [], []
         for wearer in self.squad.wearers.values():
             belongs = wearer.athlete.active if wearer.athlete else wearer.expected or not self.roster.athletes
-            if belongs or wearer.key in alerted or self.tally(wearer.key).today.impacts:
+            if belongs or wearer.key in alerted or self.tally(wearer.key).today:
                 outside = playing is not None and wearer.key not in playing
                 tiles[outside].append(self._tile(wearer, wearer.key in alerted))
         return tiles
 
     def tally(self, wearer: str) -> Tally:
-        return self._tallies.of(wearer, self.now_s)
+        return self.monitor.impact_log.tally(wearer, self.now_s)
 
     def has_history(self, wearer: Wearer) -> bool:
         loaded = self.monitor.history.loaded
@@ -267,10 +273,10 @@ class ViewModel:
 
     def _tile(self, wearer: Wearer, alerted: bool) -> View:
         tally = self.tally(wearer.key)
-        today = tally.today
+        today = len(tally.today)
         known = self.has_history(wearer)
         none = "none" if known else "unknown"
-        last = tally.last if known else today.last
+        last = tally.last if known or today else None
         alert = [badge("▲ Assess", "alerted")] if alerted else []
         return {
             "id": wearer.key,
@@ -282,9 +288,9 @@ class ViewModel:
             "state": wearer.assessment and wearer.assessment.state,
             "badges": [*rows.device_badges(wearer), *self.state_badges(wearer), *alert],
             "alerted": alerted,
-            "count": f"{today.impacts:,}" if known else f"≥{today.impacts:,}" if today.impacts else none,
-            "alerts": formats.count(today.alerts, "alert") if today.alerts else "",
-            "hardest": formats.peaks(today.hardest) if today.hardest else none,
+            "count": f"{today:,}" if known else f"≥{today:,}" if today else none,
+            "alerts": formats.count(tally.alerts_today, "alert") if tally.alerts_today else "",
+            "hardest": formats.peaks(tally.hardest_today) if tally.hardest_today else none,
             "last": f"{formats.peak(last, last.linear_g)}\u00a0g, {self._ago(last)}" if last else none,
             "caution": formats.sentences(map(meaning, wearer.status.flags)) if wearer.status else "",
         }

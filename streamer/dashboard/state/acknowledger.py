@@ -1,13 +1,12 @@
 """Sends acknowledgements, and sees them through to the worker's store."""
 
-import asyncio
 import time
-from contextlib import suppress
 
 from firmware_bridge.links.mqtt import MqttLink
 from schemas import topics
 from schemas.messages import Ack, RigStatus
 from streamer.dashboard.state.impact_log import ImpactLog
+from streamer.dashboard.state.replies import Replies
 
 ECHO_WAIT_S = 3.0
 RESEND_S = 2.0
@@ -15,7 +14,7 @@ MAX_NOTES = 1000
 
 
 class Acknowledger:
-    """An acknowledgement counts once the broker hands it back. Brokers confirm even what they refuse to pass on."""
+    """An acknowledgement counts once the broker hands it back. Brokers send a PUBACK even for what they drop."""
 
     def __init__(self, link: MqttLink, impact_log: ImpactLog) -> None:
         self.failed: set[str] = set()
@@ -24,37 +23,32 @@ class Acknowledger:
         """Notes sent from here that have not yet been seen in a store."""
         self._link = link
         self._impact_log = impact_log
-        self._waiting: list[tuple[Ack, asyncio.Event]] = []
+        self._echoes: Replies[Ack] = Replies(link)
+        self._sending: list[str] = []
         self._listed_since: dict[str, dict[str, float]] = {}
 
     def is_sending(self, alert_id: str) -> bool:
-        return any(ack.id == alert_id for ack, _ in self._waiting)
+        return alert_id in self._sending
 
     async def send(self, rig: str, ack: Ack) -> bool:
         """Returns whether the broker took it."""
-        waiting = ack, asyncio.Event()
-        self._waiting.append(waiting)
+        self._sending.append(ack.id)
         self.failed.discard(ack.id)
         try:
-            with suppress(ConnectionError, TimeoutError):
-                async with asyncio.timeout(ECHO_WAIT_S):
-                    await self._link.publish(topics.rig(rig, "ack"), ack.pack(), qos=1)
-                    await waiting[1].wait()
-        finally:
-            self._waiting.remove(waiting)
-        taken = waiting[1].is_set()
-        if not taken:
+            await self._echoes.ask(topics.rig(rig, "ack"), ack, (ack.id, ack.note), ECHO_WAIT_S)
+        except ConnectionError:
             self.failed = (self.failed | {ack.id}) & self._impact_log.open.keys()
-        elif ack.note and len(self.notes) < MAX_NOTES:
+            return False
+        finally:
+            self._sending.remove(ack.id)
+        if ack.note and len(self.notes) < MAX_NOTES:
             self.notes[ack.id] = ack
-        return taken
+        return True
 
     def add_ack(self, rig: str, ack: Ack) -> None:
         """Take an acknowledgement that came through the broker, from here or from elsewhere."""
         self._impact_log.add_ack(rig, ack)
-        for sent, echoed in self._waiting:
-            if (sent.id, sent.note) == (ack.id, ack.note):
-                echoed.set()
+        self._echoes.deliver((ack.id, ack.note), ack)
         if ack.id in self.notes and ack.note not in ("", self.notes[ack.id].note):
             del self.notes[ack.id]
 

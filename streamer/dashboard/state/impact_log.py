@@ -3,13 +3,20 @@
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
 
 from schemas.messages import Ack, Alert, ImpactSummary, Review, RigStatus
 from schemas.roster import Roster
-from streamer.report.reported_impact import ReportedImpact
+from streamer.report.formats import midnight
+from streamer.report.reported_impact import Exposure, ReportedImpact
 
 HISTORY_S = 7 * 86400
 MAX_ENTRIES = 20_000
+RECENT_ACKS = 3
+FOLLOW_UP_S = 12 * 3600
+"""How long an impact or an assessment keeps its athlete at the top of the squad's page."""
+
+_midnight = lru_cache(maxsize=1)(midnight)  # one refresh asks hundreds of times
 
 
 def nobody(rig: str) -> str:
@@ -54,6 +61,36 @@ class Entry:
         return self.reported.time if self.reported else float("inf")
 
 
+def acknowledged_at(impact: ReportedImpact) -> float:
+    return (impact.ack and impact.ack.time) or impact.time
+
+
+class Tally:
+    """One wearer's impacts at one moment. Exposure is added up only for a page that shows it, never before an alert."""
+
+    def __init__(self, impacts: list[ReportedImpact], now_s: float) -> None:
+        self._impacts = impacts
+        self._week_s, self._midnight_s = now_s - HISTORY_S, _midnight(now_s)
+        true = [each for each in impacts if not each.is_false]
+        self.today = [each for each in true if each.time >= self._midnight_s]
+        self.alerts_today = sum(each.alerted for each in self.today)
+        self.hardest_today = max(self.today, key=lambda each: each.severity, default=None)
+        last = max(true, key=lambda each: each.time, default=None)
+        self.last = last if last and last.time >= self._week_s else None
+        self.recent = [each for each in true if acknowledged_at(each) >= now_s - FOLLOW_UP_S]
+        """The impacts that may still need following up."""
+        self.acknowledged = sorted((each for each in impacts if each.ack), key=acknowledged_at)[-RECENT_ACKS:]
+        """The alerts most recently acknowledged."""
+
+    @cached_property
+    def exposure_today(self) -> Exposure:
+        return Exposure.of(each for each in self._impacts if each.time >= self._midnight_s)
+
+    @cached_property
+    def exposure_this_week(self) -> Exposure:
+        return Exposure.of(each for each in self._impacts if each.time >= self._week_s)
+
+
 class ImpactLog:
     """An alert whose details are known is closed by an acknowledgement and by nothing else."""
 
@@ -68,6 +105,7 @@ class ImpactLog:
         self._by_wearer: dict[str, dict[str, Entry]] = {}
         self._listed: dict[str, set[str]] = {}
         self._versions: dict[str, int] = {}
+        self._tallies: dict[str, tuple[tuple[float, ...], Tally]] = {}
 
     def __len__(self) -> int:
         return len(self._entries)
@@ -83,17 +121,25 @@ class ImpactLog:
         entries = self._entries if wearer is None else self._by_wearer.get(wearer, {})
         return (entry.reported for entry in entries.values() if entry.reported)
 
+    def tally(self, wearer: str, now_s: float) -> Tally:
+        """It is kept until the wearer's impacts change or a minute has passed."""
+        # Each wearer's minute ends at another second, so that no alert waits while a whole squad is gone through.
+        key = self.version(wearer), (now_s + hash(wearer) % 60) // 60, _midnight(now_s)
+        if wearer not in self._tallies or self._tallies[wearer][0] != key:
+            self._tallies[wearer] = key, Tally(list(self.impacts(wearer)), now_s)
+        return self._tallies[wearer][1]
+
     def add_alert(self, alert: Alert) -> None:
         entry = self._entry(alert.id, alert.rig)
         if entry.alert is None or alert.revision > entry.alert.revision:
             entry.alert = alert
-            self._settle(entry)
+            self._update(entry)
 
     def add_impact(self, impact: ImpactSummary) -> None:
         entry = self._entry(impact.id, impact.rig)
         if entry.impact is None or impact.revision > entry.impact.revision:
             entry.impact = impact
-            self._settle(entry)
+            self._update(entry)
 
     def add_ack(self, rig: str, ack: Ack) -> None:
         """As in the store, the first acknowledgement keeps its name and time, and a later one can only set the note."""
@@ -104,13 +150,13 @@ class ImpactLog:
             ack = entry.ack.model_copy(update={"note": ack.note or entry.ack.note})
         if ack != entry.ack:
             entry.ack = ack
-            self._settle(entry)
+            self._update(entry)
 
     def add_review(self, review: Review) -> None:
         entry = self._entry(review.id, review.rig)
         if entry.review is None or (review.time >= entry.review.time and review != entry.review):
             entry.review = review
-            self._settle(entry)
+            self._update(entry)
 
     def add_status(self, status: RigStatus) -> None:
         before, listed = self._listed.get(status.rig, set()), set(status.open_alerts)
@@ -119,7 +165,7 @@ class ImpactLog:
             entry = self._entry(entry_id, status.rig)
             if entry.listed != (entry_id in listed):
                 entry.listed = not entry.listed
-                self._settle(entry)
+                self._update(entry)
 
     def set_roster(self, roster: Roster) -> None:
         """Follow the assignments, and forget the impacts under an id that has gone.
@@ -135,7 +181,7 @@ class ImpactLog:
         if roster.assignments != before.assignments:
             for entry in self._entries.values():
                 if self._wearer(entry) != entry.wearer:
-                    self._settle(entry)
+                    self._update(entry)
 
     def forget_before(self, time_s: float) -> None:
         for entry in list(self._entries.values()):
@@ -157,7 +203,7 @@ class ImpactLog:
         wearers = {span.athlete_id for span in self._roster.assignments if span.rig == entry.rig}
         return wearers.pop() if len(wearers) == 1 else nobody(entry.rig)
 
-    def _settle(self, entry: Entry) -> None:
+    def _update(self, entry: Entry) -> None:
         if entry.alert or entry.impact:
             entry.reported = ReportedImpact.join(entry.alert, entry.impact, entry.ack, entry.review)
             entry.alerted |= entry.reported.alerted

@@ -3,16 +3,17 @@
 import asyncio
 import logging
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import NoReturn
 
 from firmware_bridge.links.mqtt import MqttLink
 from schemas import topics
 from schemas.endpoint import Endpoint
 from schemas.errors import InputError
-from schemas.messages import Ack, Alert, ImpactSummary, MotionSample, Review, RigStatus, WorkerStatus
+from schemas.messages import Ack, Alert, HistoryPage, ImpactSummary, MotionSample, Review, RigStatus, WorkerStatus
 from schemas.roster import Roster
 from streamer.dashboard.state.acknowledger import Acknowledger
-from streamer.dashboard.state.history_loader import HistoryLoader
+from streamer.dashboard.state.history import HistoryLoader
 from streamer.dashboard.state.impact_log import HISTORY_S, ImpactLog
 from streamer.dashboard.state.medic_link import MedicLink
 from streamer.dashboard.state.recent_motion import RecentMotion
@@ -59,7 +60,7 @@ class Monitor:
         async with asyncio.TaskGroup() as tasks:
             for link in (self.link, self._bulk, self.medic.link):
                 tasks.create_task(link.run())
-            for job in (self.history.keep_history, self.history.settle_doubts, self._tidy):
+            for job in (self.history.keep_history, self.history.resolve_mismatches, self._forget_old):
                 tasks.create_task(job())
 
     async def acknowledge(self, alert_id: str, by: str, note: str = "") -> bool:
@@ -117,10 +118,9 @@ class Monitor:
                     self._add_status(status, retained)
             case ("worker", name, "status"):
                 self._add_worker(name, WorkerStatus.unpack(payload), retained)
-            case ("history", "reply", _):
-                for line in self.history.lines:
-                    if line.topic == topic:
-                        line.receive(payload)
+            case ("history", "reply", token):
+                with suppress(InputError):  # it shows as a missing page
+                    self.history.pages.deliver(token, HistoryPage.unpack(payload))
 
     def _is_news(self, message: Alert | ImpactSummary) -> bool:
         """A revision of something that was never heard here may be of an alert that was acknowledged long ago.
@@ -168,7 +168,7 @@ class Monitor:
         self.history.invalidate()
         self.changed.set()
 
-    async def _tidy(self) -> NoReturn:
+    async def _forget_old(self) -> NoReturn:
         while True:
             await asyncio.sleep(_PRUNE_S)
             self.impact_log.forget_before(self.rigs.now() - HISTORY_S)

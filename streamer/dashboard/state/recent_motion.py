@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections import Counter, deque
+from collections import deque
 
 from firmware_bridge.links.mqtt import MqttLink
 from schemas import topics
@@ -11,12 +11,14 @@ from schemas.messages import MotionSample
 SPAN_S = 10
 MAX_RATE_HZ = 50
 LIVE_S = 2.0
+UNASKED_S = 3.0
+"""A rig's motion is given up once no page has asked for it for this long."""
 
 
 class RigMotion:
     def __init__(self) -> None:
         self.samples: deque[MotionSample] = deque(maxlen=SPAN_S * MAX_RATE_HZ)
-        self._arrived_s = -math.inf
+        self.asked_s = self._arrived_s = -math.inf
 
     @property
     def is_live(self) -> bool:
@@ -36,20 +38,20 @@ class RecentMotion:
     def __init__(self, link: MqttLink) -> None:
         self._link = link
         self._motions: dict[str, RigMotion] = {}
-        self._watchers: Counter[str] = Counter()
 
-    def watch(self, rig: str) -> RigMotion:
-        """Follow a rig until `release` has been called as often as this."""
-        self._watchers[rig] += 1
-        self._link.subscribe(topics.rig(rig, "motion"), 0)
-        return self._motions.setdefault(rig, RigMotion())
-
-    def release(self, rig: str) -> None:
-        self._watchers[rig] -= 1
-        if not self._watchers[rig]:
-            del self._watchers[rig], self._motions[rig]
-            self._link.unsubscribe(topics.rig(rig, "motion"))
+    def of(self, rig: str) -> RigMotion:
+        """A rig's motion is taken from the broker for as long as some page goes on asking for it."""
+        if rig not in self._motions:
+            self._motions[rig] = RigMotion()
+            self._link.subscribe(topics.rig(rig, "motion"), 0)
+        self._motions[rig].asked_s = time.monotonic()
+        return self._motions[rig]
 
     def add(self, sample: MotionSample) -> None:
-        if motion := self._motions.get(sample.rig):
+        if (motion := self._motions.get(sample.rig)) is None:
+            return
+        if time.monotonic() - motion.asked_s < UNASKED_S:
             motion.add(sample)
+        else:
+            del self._motions[sample.rig]
+            self._link.unsubscribe(topics.rig(sample.rig, "motion"))

@@ -1,3 +1,5 @@
+from datetime import datetime
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -139,3 +141,35 @@ def test_the_newest_review_holds():
         impact_log.add_review(Review(id="a", rig="p07", by="medic", time=time_s, verdict=verdict))
     assert impact_log.get("a").reported.is_false
     assert "a" in impact_log.open
+
+
+NOW_S = datetime(2026, 3, 14, 9).timestamp()
+
+
+def struck(*ages_h):
+    impact_log = ImpactLog()
+    for age_h in ages_h:
+        impact_log.add_impact(samples.summary(str(age_h), time=NOW_S - 3600 * age_h, athlete_id="A"))
+    return impact_log
+
+
+def test_today_begins_at_midnight_and_the_week_seven_days_ago():
+    tally = struck(10, 1, 8, 166, 170).tally("A", NOW_S)
+    assert (len(tally.today), tally.exposure_today.impacts, tally.exposure_this_week.impacts) == (2, 2, 4)
+    assert tally.last.time == NOW_S - 3600
+
+
+def test_an_impact_older_than_a_week_is_not_the_last():
+    assert struck(170).tally("A", NOW_S).last is struck().tally("A", NOW_S).last is None
+
+
+def test_a_tally_follows_new_impacts_reviews_and_midnight():
+    impact_log = struck(1)
+    assert impact_log.tally("A", NOW_S).hardest_today.id == "1"
+    impact_log.add_impact(samples.summary("hard", time=NOW_S, peak_g=200, athlete_id="A"))
+    assert impact_log.tally("A", NOW_S).hardest_today.id == "hard"
+    impact_log.add_review(Review(id="hard", rig="p07", by="medic", time=NOW_S, verdict="false"))
+    tally = impact_log.tally("A", NOW_S)
+    assert (tally.hardest_today.id, tally.alerts_today, tally.exposure_today.false_impacts) == ("1", 1, 1)
+    midnight_s = datetime(2026, 3, 15).timestamp()
+    assert [len(impact_log.tally("A", midnight_s + offset_s).today) for offset_s in (-0.001, 0)] == [1, 0]

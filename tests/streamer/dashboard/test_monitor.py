@@ -12,9 +12,8 @@ from schemas import topics
 from schemas.endpoint import Endpoint
 from schemas.messages import Ack, HistoryPage, HistoryRequest, MotionSample, WorkerStatus
 from streamer.dashboard.pages.view_model import ViewModel
-from streamer.dashboard.state import acknowledger, history_loader, history_request
+from streamer.dashboard.state import acknowledger, history, recent_motion
 from streamer.dashboard.state.monitor import Monitor
-from streamer.dashboard.state.tallies import Tallies
 from tests.support import samples
 from tests.support.brokers import Listener, mosquitto
 
@@ -22,8 +21,8 @@ from tests.support.brokers import Listener, mosquitto
 @pytest.fixture(autouse=True)
 def hurry(monkeypatch):
     monkeypatch.setattr(acknowledger, "RESEND_S", 0.2)
-    monkeypatch.setattr(history_loader, "RETRY_S", 0.1)
-    monkeypatch.setattr(history_loader, "DOUBT_S", 0.1)
+    monkeypatch.setattr(history, "RETRY_S", 0.1)
+    monkeypatch.setattr(history, "MISMATCH_S", 0.1)
 
 
 class Worker:
@@ -68,11 +67,11 @@ async def running(tmp_path, extra=""):
 
 
 def faults(monitor):
-    return ViewModel(monitor, Tallies(monitor)).faults
+    return ViewModel(monitor).faults
 
 
 def cards(monitor):
-    return ViewModel(monitor, Tallies(monitor)).alerts()["open"]
+    return ViewModel(monitor).alerts()["open"]
 
 
 async def test_an_alert_known_only_by_id_is_shown_and_then_fetched(tmp_path):
@@ -135,7 +134,7 @@ async def test_an_acknowledgement_that_the_broker_confirms_but_drops_does_not_lo
     ],
 )
 async def test_a_history_that_falls_short_is_reported_and_asked_for_again(tmp_path, monkeypatch, pages, cause):
-    monkeypatch.setattr(history_request, "PATIENCE_S", 0.5)
+    monkeypatch.setattr(history, "PATIENCE_S", 0.5)
     async with running(tmp_path) as (monitor, worker):
         worker.answer = lambda _: pages
         worker.listener.publish(topics.worker_status("main"), WorkerStatus(online=True, version="0").pack())
@@ -154,22 +153,21 @@ async def test_problems_are_shown_in_the_workers_words(tmp_path):
         await worker.until(lambda: [fault[:2] for fault in faults(monitor)] == expected)
 
 
-async def test_motion_is_kept_only_while_watched_and_within_bounds(tmp_path):
+async def test_motion_is_kept_only_while_it_is_asked_for_and_within_bounds(tmp_path, monkeypatch):
     def sample(time_s):
         vectors = dict.fromkeys(("angular_velocity_rad_s", "angular_accel_rad_s2", "linear_g"), (0, 0, 0))
         return MotionSample(rig="p07", time=time_s, sample=0, orientation=(1, 0, 0, 0), **vectors)
 
     async with running(tmp_path) as (monitor, worker):
-        motion = monitor.motion.watch("p07")
-        assert monitor.motion.watch("p07") is motion
-        await worker.until(lambda: worker.publish("motion", sample(0)) or motion.is_live)
-        monitor.motion.release("p07")
+        await worker.until(lambda: worker.publish("motion", sample(0)) or monitor.motion.of("p07").is_live)
+        motion = monitor.motion.of("p07")
         for number in range(4000):
             monitor.motion.add(sample(number / 200))
         assert len(motion.samples) <= 500
         assert motion.samples[-1].time - motion.samples[0].time == pytest.approx(10, abs=0.1)
-        monitor.motion.release("p07")
-        assert not monitor.motion.watch("p07").samples
+        monkeypatch.setattr(recent_motion, "UNASKED_S", 0)
+        monitor.motion.add(sample(21))
+        assert not monitor.motion.of("p07").samples
 
 
 @given(st.sampled_from(["alert", "impact", "ack", "status", "motion"]), st.integers(0, 400), st.binary(max_size=4))
@@ -180,7 +178,7 @@ def test_a_damaged_message_breaks_nothing(kind, place, damage):
     payload = whole.get(kind, samples.alert()).pack()
     place %= len(payload)
     monitor.receive(topics.rig("p07", kind), payload[:place] + damage + payload[place + len(damage) :], False)
-    model = ViewModel(monitor, Tallies(monitor))
+    model = ViewModel(monitor)
     assert "good" in model.bar["alert_ids"]
     assert "good" in [card["id"] for card in model.squad_alerts["open"]]
     assert model.tiles[0][0]["alerted"]

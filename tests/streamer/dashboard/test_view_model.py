@@ -16,7 +16,6 @@ from streamer.dashboard.pages.forms.form import read_video_time
 from streamer.dashboard.pages.sessions import shortfalls
 from streamer.dashboard.pages.view_model import ViewModel
 from streamer.dashboard.state.monitor import Monitor
-from streamer.dashboard.state.tallies import Tallies
 from tests.support import samples
 
 DAY_S = 86400
@@ -66,7 +65,7 @@ class Site:
         self.monitor.medic.receive(topics.ASSESSMENTS, LatestAssessments(assessments=[entry]).pack(), True)
 
     def model(self, medic=True):
-        return ViewModel(self.monitor, Tallies(self.monitor), medic=medic)
+        return ViewModel(self.monitor, medic=medic)
 
 
 @pytest.fixture
@@ -147,7 +146,7 @@ def test_a_suspect_alert_keeps_its_place_and_says_why(site):
     model = site.model()
     assert model.bar["alert_ids"] == ["y", "x"]
     assert "falling freely" in model.squad_alerts["open"][0]["caution"]
-    week = model.tally("B").week
+    week = model.tally("B").exposure_this_week
     assert (week.impacts, week.without_suspect.impacts) == (1, 0)
 
 

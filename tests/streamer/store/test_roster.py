@@ -176,15 +176,16 @@ def test_totals_from_the_index_are_those_of_a_report(club):
         editor.change(ReviewImpact(impact_id="14", verdict="false"))
         editor.change(ReviewImpact(impact_id="16", verdict="confirmed"))
     with read_store(club.data_dir) as store:
-        exposure = Exposure()
-        for record in store.records():
-            exposure.add(ReportedImpact.of(record))
+        exposure = Exposure.of(map(ReportedImpact.of, store.records()))
         selected = store.selected(Selection(athlete_id="a"))
         (totals,) = selected.totals("all")
         assert (totals.impacts, totals.false_impacts, totals.without_suspect.impacts, totals.highest_g) == (3, 1, 2, 80)
-        for ours, theirs in ((totals, exposure), (totals.without_suspect, exposure.without_suspect)):
-            figures = ours.model_dump(exclude={"key", "last_time", "without_suspect", "false_impacts"})
-            assert figures == {name: getattr(theirs, name) for name in figures}
+        of_sessions = Exposure()
+        for each in selected.totals("session"):
+            of_sessions.add_totals(each)
+        of_all = Exposure()
+        of_all.add_totals(totals)
+        assert of_sessions == of_all == exposure
         assert {each.key: each.impacts for each in selected.totals("session")} == {"cup": 1, None: 2}
         assert [each.key for each in selected.totals("day")] == ["2026-03-14"]
 

@@ -2,25 +2,85 @@
 
 import asyncio
 import math
+import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import NoReturn
 
 from firmware_bridge.links.mqtt import MqttLink
-from schemas.messages import HistoryPage, Impact
+from schemas import topics
+from schemas.messages import HistoryPage, HistoryRequest, Impact
 from streamer.dashboard.state.acknowledger import Acknowledger
-from streamer.dashboard.state.history_request import HistoryAsker
 from streamer.dashboard.state.impact_log import HISTORY_S, ImpactLog
+from streamer.dashboard.state.replies import NO_SERVICE, NoReplyError, Replies
 from streamer.dashboard.state.rigs import Rigs
 from streamer.report.reported_impact import without_waveform
+
+PATIENCE_S = 4.0
+"""How long the workers may send nothing before a question is given up."""
 
 LOOK_S = 0.1
 RETRY_S = 2.0
 LONGEST_RETRY_S = 30.0
-DOUBT_S = 0.5
+MISMATCH_S = 0.5
 """An alert and the status that lists it come within this time of each other."""
 
 MAX_ID_LENGTH = 128
+
+_SUBSCRIBING_S = 0.2
+
+
+class _ReplyTopic:
+    """Pages do not say what they answer, so a reply topic serves one question at a time.
+
+    It stays subscribed between questions, so that no answer can outrun the subscription.
+    """
+
+    def __init__(self, link: MqttLink, pages: Replies[HistoryPage], on_page: Callable[[HistoryPage], None]) -> None:
+        self._link = link
+        self._pages = pages
+        self._on_page = on_page
+        self._lock = asyncio.Lock()
+        self._token = self._subscribe()
+
+    async def ask(self, workers: Collection[str], **question: object) -> tuple[list[Impact], dict[str, str]]:
+        """Returns the impacts that came with waveforms, and why each worker that did not answer in full fell short."""
+        next_page = dict.fromkeys(workers, 0)
+        impacts: list[Impact] = []
+        problems: dict[str, str] = {}
+
+        def take(page: HistoryPage) -> bool:
+            if page.worker not in next_page or page.page < next_page[page.worker]:
+                return False
+            if page.page > next_page[page.worker] or page.problem:
+                problems[page.worker] = (page.problem or "part of the answer was lost").rstrip(".")
+            next_page[page.worker] = page.page + 1
+            if page.last:
+                del next_page[page.worker]
+            impacts.extend(page.impacts)
+            self._on_page(page)
+            return not next_page
+
+        async with self._lock:
+            request = HistoryRequest.model_validate({"token": self._token, **question})
+            try:
+                await self._pages.ask(topics.HISTORY_REQUEST, request, self._token, PATIENCE_S, take)
+            except NoReplyError as error:
+                problems |= dict.fromkeys(next_page, str(error))
+            except ConnectionError:
+                problems |= dict.fromkeys(next_page, "the broker cannot be reached")
+            finally:
+                if next_page:
+                    # Pages that come late must not pass for the next answer.
+                    self._link.unsubscribe(topics.history_reply(self._token))
+                    self._token = self._subscribe()
+                    await asyncio.sleep(_SUBSCRIBING_S)
+        return impacts, problems
+
+    def _subscribe(self) -> str:
+        token = secrets.token_hex(12)
+        self._link.subscribe(topics.history_reply(token), 1)
+        return token
 
 
 class HistoryLoader:
@@ -41,7 +101,9 @@ class HistoryLoader:
         self._impact_log = impact_log
         self._acknowledger = acknowledger
         self._on_change = on_change
-        self._history, self._doubts, self._waveforms = self.lines = [HistoryAsker(link) for _ in range(3)]
+        self.pages: Replies[HistoryPage] = Replies(link)
+        # One each, so that a worker that is slow with a week's history holds up no question to another.
+        self._history, self._mismatches, self._waveforms = (_ReplyTopic(link, self.pages, self._take) for _ in range(3))
         self._current: set[str] = set()
         """Workers whose history has been loaded since the last break in touch with them."""
 
@@ -51,22 +113,17 @@ class HistoryLoader:
 
     async def impact(self, impact_id: str) -> Impact | None:
         """An impact with its waveform, or None if no store has it. Raises `ConnectionError` if that cannot be told."""
-        found: list[Impact] = []
-
-        def take(page: HistoryPage) -> None:
-            found.extend(impact for impact in page.impacts if impact.id == impact_id)
-            self._take(page)
-
         if len(impact_id) > MAX_ID_LENGTH:
             return None
         entry = self._impact_log.get(impact_id)
         workers = self._workers_of(entry.rig if entry else "")
         if not workers:
-            raise ConnectionError("the service cannot be reached")
-        problems = await self._waveforms.ask(workers, take, id=impact_id, waveforms=True)
+            raise ConnectionError(NO_SERVICE)
+        impacts, problems = await self._waveforms.ask(workers, id=impact_id, waveforms=True)
+        found = next((each for each in impacts if each.id == impact_id), None)
         if problems and not found:
             raise ConnectionError(min(problems.values()))
-        return found[0] if found else None
+        return found
 
     async def keep_history(self) -> NoReturn:
         delay_s = RETRY_S
@@ -80,7 +137,7 @@ class HistoryLoader:
             # Marked first, so that a break during the answer marks them as due again.
             self._current |= workers
             since = min(self._rigs.now(rig) for name in workers for rig in serving[name]) - HISTORY_S
-            problems = await self._history.ask(workers, self._take, since=max(since, self._impact_log.dropped_before))
+            _, problems = await self._history.ask(workers, since=max(since, self._impact_log.dropped_before))
             self._current -= problems.keys()
             for name in workers - problems.keys():
                 known = self._rigs.workers.get(name)
@@ -90,20 +147,20 @@ class HistoryLoader:
             await asyncio.sleep(delay_s if problems else 0)
             delay_s = min(2 * delay_s, LONGEST_RETRY_S) if problems else RETRY_S
 
-    async def settle_doubts(self) -> NoReturn:
+    async def resolve_mismatches(self) -> NoReturn:
         """Ask about each alert on which impact log and status disagree, and each note that a worker may have missed."""
         asked: dict[str, tuple[float, float]] = {}
         while True:
             await asyncio.sleep(LOOK_S)
-            doubts = [entry.id for entry in self._impact_log.open.values() if not (entry.reported and entry.listed)]
+            ids = [entry.id for entry in self._impact_log.open.values() if not (entry.reported and entry.listed)]
             now_s = time.monotonic()
-            asked = {each: asked.get(each, (now_s + DOUBT_S, RETRY_S)) for each in (*doubts, *self._acknowledger.notes)}
+            asked = {each: asked.get(each, (now_s + MISMATCH_S, RETRY_S)) for each in (*ids, *self._acknowledger.notes)}
             for entry_id, (due_s, delay_s) in asked.items():
                 entry = self._impact_log.get(entry_id)
                 if entry is None or len(entry_id) > MAX_ID_LENGTH:
                     asked[entry_id] = math.inf, delay_s
                 elif due_s <= now_s and (workers := self._workers_of(entry.rig)):
-                    await self._doubts.ask(workers, self._take, id=entry_id, rig=entry.rig)
+                    await self._mismatches.ask(workers, id=entry_id, rig=entry.rig)
                     asked[entry_id] = time.monotonic() + delay_s, min(2 * delay_s, LONGEST_RETRY_S)
 
     def _workers_of(self, rig: str) -> list[str]:
