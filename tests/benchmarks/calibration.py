@@ -8,7 +8,7 @@ import sys
 import numpy as np
 
 from schemas.errors import InputError
-from streamer.setup.calibration.solve import calibrate
+from streamer.setup.calibration import calibrate
 from streamer.simulation.poses import spread_poses, uncalibrated
 from streamer.simulation.presets import helmet
 from tests.support.bench import calibration_errors, peak_errors, stills_of

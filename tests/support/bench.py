@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from firmware_bridge.block import Block
 from schemas.levels import Levels
 from schemas.units import G
-from streamer.setup.calibration.stills import find_stills
+from streamer.setup.stills import find_stills
 from streamer.simulation.match import Match, random_hits
 from streamer.simulation.poses import Poses
 from streamer.simulation.sensors import Sensors

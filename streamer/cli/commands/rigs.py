@@ -42,9 +42,8 @@ def calibrate_command(
     from schemas.rig import Rig
     from schemas.toml_files import Document, validate
     from streamer.recordings import open_recording
-    from streamer.setup.calibration import output
-    from streamer.setup.calibration.solve import calibrate
-    from streamer.setup.calibration.stills import find_stills
+    from streamer.setup.calibration import calibrate, summary, warnings, write_calibrated
+    from streamer.setup.stills import find_stills
 
     document = Document(rig)
     original = validate(Rig, document)
@@ -70,9 +69,9 @@ def calibrate_command(
     except InputError as error:
         raise InputError(f"{recordings[0]}: {error}") from None
 
-    output.write_calibrated(document.text, calibration.rig, out)
-    print("", *output.summary(calibration), f"Wrote {out}", sep="\n", flush=True)
-    for warning in output.warnings(calibration):
+    write_calibrated(document.text, calibration.rig, out)
+    print("", *summary(calibration), f"Wrote {out}", sep="\n", flush=True)
+    for warning in warnings(calibration):
         warn(warning)
 
 
@@ -91,15 +90,15 @@ def check_command(
 
     if rig_id is not None and not live:
         raise InputError("--id chooses the rig for --live; add --live, or leave --id out")
-    review = check_file(file)
-    if live and review.site is None:
+    result = check_file(file)
+    if live and result.site is None:
         raise InputError(f"{file}: --live needs the site file, which says where the rig is connected")
-    if not review.mistakes:
-        print(*review.summary, f"{file}: no mistakes", sep="\n", flush=True)
-    for warning in dict.fromkeys(review.warnings):
+    if not result.mistakes:
+        print(*result.summary, f"{file}: no mistakes", sep="\n", flush=True)
+    for warning in dict.fromkeys(result.warnings):
         warn(warning)
-    if review.mistakes:
-        raise refusal(review.mistakes)
+    if result.mistakes:
+        raise refusal(result.mistakes)
     if live:
         _check_live(file, rig_id)
 

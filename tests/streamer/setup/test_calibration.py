@@ -8,10 +8,9 @@ from scipy.spatial.transform import Rotation
 from schemas.errors import InputError
 from schemas.rig import Rig
 from schemas.units import G
-from streamer.setup.calibration.output import warnings, write_calibrated
-from streamer.setup.calibration.solve import calibrate
-from streamer.setup.calibration.stills import find_stills
+from streamer.setup.calibration import calibrate, warnings, write_calibrated
 from streamer.setup.rig_file import rig_text
+from streamer.setup.stills import find_stills
 from streamer.simulation.match import Match
 from streamer.simulation.poses import spread_poses, uncalibrated
 from streamer.simulation.presets import helmet, with_quiet_partners

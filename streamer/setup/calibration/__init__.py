@@ -1,1 +1,0 @@
-"""Calibrating a rig against gravity, from a recording of it at rest in a dozen poses."""
