@@ -1,6 +1,6 @@
-"""One recording through the pipeline and into files."""
+"""One recording through the pipeline, into files and a few lines for the terminal."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
@@ -19,6 +19,7 @@ from streamer.plausibility.watch import PlausibilityWatch
 from streamer.recordings import Recording
 from streamer.report import foxglove
 from streamer.report.document import write_report
+from streamer.report.formats import count, moment, place
 from streamer.report.reported_impact import Exposure, ReportedImpact
 from streamer.report.tables import ImpactList
 
@@ -26,6 +27,9 @@ MOTION, IMPACTS, REPORT, MCAP = OUTPUTS = ("motion.csv", ImpactList.FILE_NAME, "
 
 SLOWEST_HZ = 10
 """More slowly than this, a head can turn right round between two samples, and no method can follow it."""
+
+_HEADINGS = ("time", "g", "rad/s²", "rad/s", "location", "alert", "flags")
+_NUMERIC_COLUMNS = 4
 
 
 @dataclass(frozen=True, slots=True)
@@ -113,3 +117,35 @@ def _require_rate(period_s: float) -> None:
             f"the recording is sampled at {1 / period_s:.3g} Hz. Motion needs at least {SLOWEST_HZ} Hz, and impacts "
             "1000 Hz; record faster or, if this rate is wrong, correct it with --time-unit or --rate"
         )
+
+
+def summary(outcome: Outcome) -> Iterator[str]:
+    """The totals, and a short table of impacts."""
+    total = outcome.exposure
+    yield (
+        f"{count(outcome.samples, 'sample')} ({outcome.duration_s:,.1f} s): "
+        f"{count(total.impacts, 'impact')}, {count(total.alerts, 'alert')}"
+    )
+    rows = [
+        (
+            moment(impact.time),
+            f"{impact.peak_linear_g:.1f}",
+            f"{impact.peak_angular_accel_rad_s2:.0f}",
+            f"{impact.peak_angular_velocity_rad_s:.1f}",
+            place(impact.location),
+            "ALERT" if impact.alert else "",
+            ", ".join(impact.flags),
+        )
+        for impact in (each.impact for each in outcome.foremost if each.impact)
+    ]
+    if not rows:
+        return
+    widths = [max(map(len, column)) for column in zip(_HEADINGS, *rows, strict=True)]
+    for row in (_HEADINGS, *rows):
+        cells = (
+            cell.rjust(width) if index < _NUMERIC_COLUMNS else cell.ljust(width)
+            for index, (cell, width) in enumerate(zip(row, widths, strict=True))
+        )
+        yield "  " + "  ".join(cells).rstrip()
+    if total.impacts > len(rows):
+        yield f"  Only the {len(rows)} most severe are listed here."

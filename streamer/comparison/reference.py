@@ -20,12 +20,11 @@ from schemas.units import Floats
 from streamer.comparison.traces import ALPHA, LINEAR, OMEGA
 from streamer.motion.result import Motion
 from streamer.recordings.repairs import Repairs, listing, quoted
-from streamer.recordings.tables.names import AXES, Name, words
+from streamer.recordings.tables.cells import CellReader, Rows
+from streamer.recordings.tables.dialect import find_marks
+from streamer.recordings.tables.header import Table, open_table
+from streamer.recordings.tables.names import AXES, METRES_PER_S2, SECONDS, Name, words
 from streamer.recordings.tables.options import FASTEST_HZ, ReadOptions, TableOptions
-from streamer.recordings.tables.text.cells import CellReader, Rows
-from streamer.recordings.tables.text.dialect import find_marks
-from streamer.recordings.tables.text.header import Table, open_table
-from streamer.recordings.tables.units import METRES_PER_S2, SECONDS
 
 MOST_ROWS = 3_000_000
 SLOWEST_HZ = 100

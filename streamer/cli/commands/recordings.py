@@ -60,10 +60,9 @@ def analyze_command(
     reading: ReadOptions,
 ) -> None:
     """Run the live pipeline on a recording, and write its motion, impacts and report."""
-    from streamer.analysis.run import OUTPUTS, analyze
+    from streamer.analysis.run import OUTPUTS, analyze, summary
     from streamer.analysis.staging import guarding
     from streamer.analysis.subject import find_subject, parse_angular_velocity
-    from streamer.analysis.summary import summary
     from streamer.pipeline import Pipeline
     from streamer.recordings import open_recording
 

@@ -1,23 +1,23 @@
 """The plan for reading tables: the sensors that share each clock, and the unit of every column."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from schemas.errors import InputError
 from schemas.rig import Rig
+from schemas.units import G
 from streamer.recordings.repairs import Repairs, listing, quoted
-from streamer.recordings.tables.names import AXES
+from streamer.recordings.tables.cells import CellReader, Rows
+from streamer.recordings.tables.columns import FileSensor, find_time_columns, with_channels
+from streamer.recordings.tables.dialect import Marks, find_marks
+from streamer.recordings.tables.header import Table
+from streamer.recordings.tables.names import AXES, COUNTS, METRES_PER_S2, READING_UNITS, parse_unit
 from streamer.recordings.tables.options import TableOptions
-from streamer.recordings.tables.sensors import FileSensor, with_channels
-from streamer.recordings.tables.text.cells import CellReader
-from streamer.recordings.tables.text.dialect import Marks, find_marks
-from streamer.recordings.tables.text.header import Table
-from streamer.recordings.tables.time_columns import find_time_columns
-from streamer.recordings.tables.units import COUNTS, METRES_PER_S2, READING_UNITS, parse_unit
 
+_IMPOSSIBLE = 1e6 * G
 _STATED_UNIT = re.compile(r"\W*(?:acc\w*\s+)?units?\W*?[:=,;\t][\s\"]*([^,;\t\"]+)[,;\s\"]*", re.IGNORECASE)
 
 
@@ -81,6 +81,30 @@ def plan_groups(
         title = f"{table.path}" + (f" (sensor {', '.join(str(place + 1) for place in places)})" if shares_file else "")
         groups.append(ClockGroup(table, time, tuple(places), columns, channels, units, scales, marks, title))
     return groups
+
+
+def in_si_units(chunks: Iterator[Rows], group: ClockGroup, rig: Rig, repairs: Repairs) -> Iterator[Rows]:
+    """Scale the readings, and account for those that are missing or out of range. Absent channels read 0."""
+    channels, width = list(group.channels), 3 * len(group.sensors)
+    zeros, ranges_g = (
+        each[list(group.sensors)].ravel()[channels] for each in (rig.zeros(), rig.per_channel("range_g"))
+    )
+    limits = 1.5 * ranges_g * G
+    for rows in chunks:
+        values = rows.values * np.array(group.scales)
+        within = np.abs(values - zeros) <= limits
+        if not within.all():
+            values[np.abs(values) > _IMPOSSIBLE] = np.nan
+            beyond = f"readings far beyond the rig's {ranges_g.max():g} g (check the unit and range_g)"
+            for what, mask in (("missing readings", np.isnan(values)), (beyond, ~within & ~np.isnan(values))):
+                if mask.any():
+                    row, at = divmod(int(mask.argmax()), mask.shape[1])
+                    name = quoted(group.table.names[group.columns[at]].text)
+                    repairs.count(group.title, what, mask.sum(), f"on line {rows.lines[row]}, under {name}")
+        if len(channels) < width:
+            values, present = np.zeros((len(rows), width)), values
+            values[:, channels] = present
+        yield Rows(rows.lines, rows.times, values)
 
 
 def _units(

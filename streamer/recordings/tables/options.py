@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Self, TypedDict
 
 from schemas.errors import InputError
-from streamer.recordings.tables.units import READING_UNITS, TIME_UNITS, parse_unit
+from streamer.recordings.tables.names import READING_UNITS, TIME_UNITS, parse_unit
 
 SLOWEST_HZ = 0.5
 FASTEST_HZ = 250_000

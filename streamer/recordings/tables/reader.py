@@ -1,4 +1,4 @@
-"""A recording in one table or several."""
+"""A recording in one table or several, and the lines that say how it was understood."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -11,22 +11,24 @@ from firmware_bridge.block import Block
 from schemas import flags
 from schemas.errors import InputError
 from schemas.rig import Rig
-from streamer.recordings.repairs import Repairs
-from streamer.recordings.tables.clock_groups import plan_groups
-from streamer.recordings.tables.description import describe_table, hertz
+from streamer.recordings.repairs import Repairs, listing
+from streamer.recordings.tables.cells import CellReader
+from streamer.recordings.tables.clock_groups import ClockGroup, in_si_units, plan_groups
+from streamer.recordings.tables.columns import find_sensors, in_rig_order, labels, with_names
+from streamer.recordings.tables.dialect import SEPARATORS
+from streamer.recordings.tables.header import open_table
+from streamer.recordings.tables.merge import merge
+from streamer.recordings.tables.names import AXES
 from streamer.recordings.tables.options import TableOptions
-from streamer.recordings.tables.sensors import find_sensors, in_rig_order, labels, with_names
-from streamer.recordings.tables.text.cells import CellReader
-from streamer.recordings.tables.text.header import open_table
-from streamer.recordings.tables.times.clean_times import advancing, in_si_units
-from streamer.recordings.tables.times.merge import merge
-from streamer.recordings.tables.times.resample import Grid, counted
-from streamer.recordings.tables.times.segments import Segment, bridge, complete, runs
-from streamer.recordings.tables.times.time_units import find_timing
+from streamer.recordings.tables.resample import Grid, counted
+from streamer.recordings.tables.segments import Segment, bridge, complete, runs
+from streamer.recordings.tables.timing import Timing, advancing, find_timing
 
 _GAP = frozenset({flags.GAP})
 _JOINED_FLAGS = 32
 """Bridged samples this close together share a flagged block, so that blocks stay few."""
+
+_MARKS = {".": "decimal point", ",": "decimal comma", ",.": "decimal points and commas"}
 
 
 class TableRecording:
@@ -62,13 +64,13 @@ class TableRecording:
 
         clocks = list(zip(self._groups, self._timings, strict=True))
         by_table = [[clock for clock in clocks if clock[0].table is table] for table in tables]
-        self.description = [line for own in by_table if own for line in describe_table(own)]
+        self.description = [line for own in by_table if own for line in _describe_table(own)]
         self.description.append(f"Sensors are matched to the rig file's {order}.")
         if len(clocks) > 1 and self._groups[0].time is not None:
             added = f", after adding {', '.join(f'{each:g}' for each in self._offsets_s)} s" * any(self._offsets_s)
             self.description.append(f"All are brought onto the times of {self._groups[self._leader].title}{added}.")
         if abs(periods_s[self._leader] * rig.sample_rate_hz - 1) > 0.001:
-            rate = hertz(periods_s[self._leader])
+            rate = _hertz(periods_s[self._leader])
             self.description.append(f"The recording's {rate} is used, not the rig file's {rig.sample_rate_hz:,g} Hz.")
 
     @property
@@ -89,7 +91,7 @@ class TableRecording:
         last: Segment | None = None
         for segment in segments:
             flagged = segment.bridged
-            if last and not segment.follows:
+            if last and not segment.continues:
                 where = f"from {last.end_s:.4f} to {segment.start_s:.4f} s"
                 self._repairs.count(self._title, "gaps after which the motion starts afresh", 1, where)
                 flagged = flagged | (np.arange(len(segment)) == 0)
@@ -134,7 +136,7 @@ class TableRecording:
         period_s = min(timing.period_s for timing in self._timings)
         if abs(period_s * rate_hz - 1) > 0.05:
             raise InputError(
-                f"{self._title}: its times give {hertz(period_s)}, but --rate says {rate_hz:,g} Hz; "
+                f"{self._title}: its times give {_hertz(period_s)}, but --rate says {rate_hz:,g} Hz; "
                 "leave --rate out, or add --timing rows to ignore the times"
             )
 
@@ -145,7 +147,44 @@ def _blocks(segment: Segment) -> Iterator[Block]:
     apart = spans[1:, 0] - spans[:-1, 1] > _JOINED_FLAGS
     edges = [*spans[:1, 0], *spans[1:, 0][apart], *spans[:-1, 1][apart], *spans[-1:, 1]]
     for first, stop in pairwise(sorted({0, len(segment), *map(int, edges)})):
-        part = segment.part(first, stop, follows=segment.follows or first > 0)
+        part = segment.part(first, stop, continues=segment.continues or first > 0)
         samples = np.ascontiguousarray(part.values).reshape(len(part), -1, 3)
         words = _GAP if part.bridged[0] else frozenset()
-        yield Block(samples, 0, part.first_sample, part.start_s, part.period_s, restart=not part.follows, flags=words)
+        yield Block(samples, 0, part.first_sample, part.start_s, part.period_s, restart=not part.continues, flags=words)
+
+
+def _describe_table(clocks: Sequence[tuple[ClockGroup, Timing]]) -> Iterator[str]:
+    """The lines for one file, given the groups that it holds."""
+    table, marks = clocks[0][0].table, clocks[0][0].marks
+    facts = [f"an export from {table.export.program}"] if table.export else []
+    facts.append(table.source.kind)
+    if table.source.separator is None:
+        facts += [f"separated by {SEPARATORS[table.separator]}", _MARKS[marks.decimal]]
+    facts.append(f"header on line {table.header_line}" if table.header_line else "no header")
+    facts.append(f"data from line {table.first_line}")
+    yield f"{table.path}: {', '.join(facts)}"
+
+    used: set[int | None] = set()
+    for group, timing in clocks:
+        used |= {group.time, *group.columns}
+        measured = "" if group.time is None else f"; {_hertz(timing.period_s)} from {timing.start_s:.6f} s"
+        yield f"  time: {timing.description}{measured}"
+        for at, sensor in enumerate(group.sensors):
+            own = [index for index, channel in enumerate(group.channels) if channel // 3 == at]
+            columns, units = [group.columns[index] for index in own], [group.units[index] for index in own]
+            axes = ", ".join(AXES[group.channels[index] % 3] for index in own)
+            numbers = ", ".join(str(column + 1) for column in columns)
+            names = (
+                f" ({listing(table.names[column].text for column in columns)})"
+                if table.header or table.source.labels
+                else ""
+            )
+            unit = units[0] if len(set(units)) == 1 else ", ".join(units)
+            yield f"  sensor {sensor + 1}: {axes} from columns {numbers}{names}, in {unit}"
+    ignored = [name.text or f"column {index + 1}" for index, name in enumerate(table.names) if index not in used]
+    if ignored:
+        yield f"  columns not used: {listing(ignored, 16)}"
+
+
+def _hertz(period_s: float) -> str:
+    return f"{float(f'{1 / period_s:.5g}'):,g} Hz"

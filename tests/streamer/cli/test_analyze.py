@@ -108,7 +108,7 @@ def test_motion_has_nine_decimals_for_time_and_orientation_and_six_for_the_rest(
 
 
 def test_motion_that_is_written_in_parts_is_the_same(monkeypatch):
-    monkeypatch.setattr("streamer.recordings.tables.text.textfile.CHUNK_CHARACTERS", 50_000)
+    monkeypatch.setattr("streamer.recordings.tables.files.CHUNK_CHARACTERS", 50_000)
     headstream(f"{LINE} --timing rows")
     whole = Path("out/motion.csv").read_bytes()
     monkeypatch.setattr("streamer.analysis.motion_csv._ROWS_PER_WRITE", 1000)
@@ -261,7 +261,7 @@ def test_bad_input_exits_2_and_writes_nothing(line, words):
 
 
 def test_a_fault_deep_in_the_file_leaves_the_earlier_results_and_says_so(tmp_path, monkeypatch):
-    monkeypatch.setattr("streamer.recordings.tables.text.textfile.CHUNK_CHARACTERS", 50_000)
+    monkeypatch.setattr("streamer.recordings.tables.files.CHUNK_CHARACTERS", 50_000)
     headstream(LINE)
     before = contents()
     text = Path("recording.csv").read_text()

@@ -5,7 +5,7 @@ from itertools import zip_longest
 import numpy as np
 import pytest
 
-from streamer.recordings.tables.times import resample
+from streamer.recordings.tables import resample
 from tests.support.tables import HEADER, assert_refused, cells, even, noise_g, read, save, smooth_g
 
 TIMES, READINGS = even(), noise_g()

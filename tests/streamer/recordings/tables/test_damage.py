@@ -6,8 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from schemas.errors import InputError
-from streamer.recordings.tables.text import textfile
-from streamer.recordings.tables.times import resample
+from streamer.recordings.tables import files, resample
 from tests.support.tables import HEADER, NAMES, assert_refused, cells, even, noise_g, read, save, text
 
 TIMES, READINGS = even(), noise_g()
@@ -33,7 +32,7 @@ def test_a_missing_cell_is_bridged_and_flagged(tmp_path, mark):
 @pytest.mark.parametrize(("count", "restarts"), [(16, [0]), (17, [0, 209])])
 def test_only_five_milliseconds_are_bridged(tmp_path, monkeypatch, timed, count, restarts):
     monkeypatch.setattr(resample, "WINDOW_ROWS", 200)
-    monkeypatch.setattr(textfile, "CHUNK_CHARACTERS", 2500)
+    monkeypatch.setattr(files, "CHUNK_CHARACTERS", 2500)
     rows = body(timed)
     for row in rows[192 : 192 + count]:
         row[-1] = ""

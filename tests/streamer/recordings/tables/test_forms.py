@@ -11,7 +11,7 @@ import numpy as np
 import openpyxl
 import pytest
 
-from streamer.recordings.tables.text import textfile
+from streamer.recordings.tables import files
 from tests.support.tables import HEADER, NAMES, assert_refused, cells, even, noise_g, read, save, text
 
 TIMES, READINGS = even(), noise_g()
@@ -67,9 +67,9 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("chunk", [textfile.CHUNK_CHARACTERS, 9000])
+@pytest.mark.parametrize("chunk", [files.CHUNK_CHARACTERS, 9000])
 def test_gives_the_clean_result(tmp_path, monkeypatch, form, chunk):
-    monkeypatch.setattr(textfile, "CHUNK_CHARACTERS", chunk)
+    monkeypatch.setattr(files, "CHUNK_CHARACTERS", chunk)
     read(save(tmp_path, FORMS[form])).assert_clean(TIMES, READINGS)
 
 

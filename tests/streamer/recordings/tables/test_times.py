@@ -7,8 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streamer.recordings.tables.text import textfile
-from streamer.recordings.tables.times import resample
+from streamer.recordings.tables import files, resample
 from tests.support.tables import HEADER, NAMES, RIG, assert_refused, cells, even, noise_g, read, save, smooth_g, text
 
 COUNT = 3000
@@ -21,7 +20,7 @@ PERIOD_S = TIMES[1]
 def windows(request, monkeypatch):
     if request.param == "many windows":
         monkeypatch.setattr(resample, "WINDOW_ROWS", 700)
-        monkeypatch.setattr(textfile, "CHUNK_CHARACTERS", 100_000)
+        monkeypatch.setattr(files, "CHUNK_CHARACTERS", 100_000)
 
 
 def stamped(folder, times, name="Time[s]", form="{:.7f}", rows=slice(None), separator=","):

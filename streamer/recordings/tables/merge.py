@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from schemas.units import Floats, G
 from streamer.recordings.repairs import Repairs
 from streamer.recordings.tables.clock_groups import ClockGroup
-from streamer.recordings.tables.times.segments import Segment
+from streamer.recordings.tables.segments import Segment
 
 _MARGIN = 8
 """Samples beyond each end that a spline is given, so that it does not depend on where segments are cut."""
@@ -22,7 +22,7 @@ _SEARCH_S = 0.05
 _REMEDY = "if their clocks were not set alike, give --clock-offsets, or --timing rows to pair them row by row"
 
 
-class _Follower:
+class _OtherClock:
     """One group, read just far enough to give its readings at the times asked for."""
 
     def __init__(self, segments: Iterator[Segment], width: int) -> None:
@@ -74,9 +74,9 @@ class _Follower:
             first = max(0, int((from_s - each.start_s) / each.period_s) - _MARGIN)
             stop = min(len(each), int((to_s - each.start_s) / each.period_s) + _MARGIN)
             if first < stop:
-                if not (runs and each.follows):
+                if not (runs and each.continues):
                     runs.append([])
-                runs[-1].append(each.part(first, stop, each.follows))
+                runs[-1].append(each.part(first, stop, each.continues))
         return runs
 
 
@@ -85,41 +85,41 @@ def merge(
 ) -> Iterator[Segment]:
     """The leader's segments with every sensor's columns, in the rig's order; NaN where another group has none."""
     places = [[3 * sensor + axis for sensor in group.sensors for axis in range(3)] for group in groups]
-    followers = {at: _Follower(streams[at], len(places[at])) for at in range(len(groups)) if at != leader}
+    others = {at: _OtherClock(streams[at], len(places[at])) for at in range(len(groups)) if at != leader}
     span_s = (np.inf, -np.inf)
     hardest, skew = _HIT_G * G, None
     for segment in streams[leader]:
         span_s = (min(span_s[0], segment.start_s), segment.end_s)
         values, bridged = np.empty((len(segment), sum(map(len, places)))), segment.bridged.copy()
         values[:, places[leader]] = segment.values
-        for at, follower in followers.items():
-            values[:, places[at]], flagged = follower.at(segment.times())
+        for at, other in others.items():
+            values[:, places[at]], flagged = other.at(segment.times())
             bridged |= flagged
         merged = replace(segment, values=values, bridged=bridged)
         sizes = np.linalg.norm(segment.values[:, :3], axis=1)
         peak, reach = int(sizes.argmax()), round(_SEARCH_S / segment.period_s)
         if sizes[peak] > hardest and reach <= peak < len(sizes) - reach:
-            around = merged.part(peak - reach, peak + reach + 1, follows=False)
+            around = merged.part(peak - reach, peak + reach + 1, continues=False)
             if not np.isnan(around.values).any():
                 hardest, skew = sizes[peak], _skew(around, groups, leader)
         yield merged
 
     if skew:
         repairs.remark("skew", f"{skew}; {_REMEDY}")
-    for at, follower in followers.items():
-        follower.finish()
+    for at, other in others.items():
+        other.finish()
         if groups[at].time is None:
-            if span_s[1] > -np.inf and abs(follower.span_s[1] - span_s[1]) > _SAME_END_S:
+            if span_s[1] > -np.inf and abs(other.span_s[1] - span_s[1]) > _SAME_END_S:
                 repairs.remark(
                     "spans",
                     f"{groups[leader].title} and {groups[at].title} differ in length, and have no times to align them "
                     "by; they were paired from their first rows, so a row lost on the way reads as rotation",
                 )
-        elif max(abs(follower.span_s[0] - span_s[0]), abs(follower.span_s[1] - span_s[1])) > _SKEW_S:
+        elif max(abs(other.span_s[0] - span_s[0]), abs(other.span_s[1] - span_s[1])) > _SKEW_S:
             repairs.remark(
                 "spans",
                 f"{groups[leader].title} runs from {span_s[0]:.4f} to {span_s[1]:.4f} s and {groups[at].title} from "
-                f"{follower.span_s[0]:.4f} to {follower.span_s[1]:.4f} s, so only what they share is used; {_REMEDY}",
+                f"{other.span_s[0]:.4f} to {other.span_s[1]:.4f} s, so only what they share is used; {_REMEDY}",
             )
 
 

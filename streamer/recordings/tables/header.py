@@ -10,19 +10,16 @@ from pathlib import Path
 
 from schemas.errors import InputError
 from streamer.recordings.repairs import quoted
-from streamer.recordings.tables.names import Name, parse_name, words
+from streamer.recordings.tables import dialect
+from streamer.recordings.tables.exports import Export, recognise
+from streamer.recordings.tables.files import LONGEST_LINE, MOST_COLUMNS, TableFile, line_too_long, open_file
+from streamer.recordings.tables.names import Name, parse_name, parse_unit, words
 from streamer.recordings.tables.options import TableOptions
-from streamer.recordings.tables.text import dialect
-from streamer.recordings.tables.text.exports import Export, recognise
-from streamer.recordings.tables.text.textfile import LONGEST_LINE, TableFile, TextFile, line_too_long
-from streamer.recordings.tables.text.workbook import ZIP_SIGNATURE, Workbook
-from streamer.recordings.tables.units import parse_unit
 
 HEAD_LINES = 1200
 _HEAD_CHARACTERS = 1 << 19
 _SNIFFED_LINES = 60
 _SAMPLE_ROWS = 300
-_MOST_COLUMNS = 1000
 _MOST_HEADER_LINES = 40
 
 
@@ -66,12 +63,7 @@ class Table:
 
 
 def open_table(path: Path, options: TableOptions) -> Table:
-    with path.open("rb") as file:
-        zipped = file.read(len(ZIP_SIGNATURE)) == ZIP_SIGNATURE
-    return _find_table(Workbook(path, options.sheet) if zipped else TextFile(path), options)
-
-
-def _find_table(source: TableFile, options: TableOptions) -> Table:
+    source = open_file(path, options.sheet)
     numbers, lines = _head(source)
     separator = source.separator or dialect.find_separator(lines[-_SNIFFED_LINES:])
     rows = [dialect.split(line, separator) for line in lines]
@@ -87,8 +79,8 @@ def _find_table(source: TableFile, options: TableOptions) -> Table:
     filled = Counter(len(_trimmed(rows[index])) for index in data)
     common = [width for width, count in filled.items() if count >= max(filled.values()) / 5]
     width = max(common)
-    if width > _MOST_COLUMNS:
-        raise InputError(f"{source.path}: over {_MOST_COLUMNS} columns; save a row for each sample, not a column")
+    if width > MOST_COLUMNS:
+        raise InputError(f"{source.path}: over {MOST_COLUMNS} columns; save a row for each sample, not a column")
     fewest = min(width, Counter(len(rows[index]) for index in data).most_common(1)[0][0])
     data = [index for index in data if len(rows[index]) >= fewest]
 
@@ -110,21 +102,18 @@ def _find_table(source: TableFile, options: TableOptions) -> Table:
             break
         first -= 1
 
-    names: list[Name] = []
+    place = f"{source.path}, line {numbers[data[0] if header is None or options.columns else header]}"
     if options.columns:
-        units = export.units if export and not options.units and not options.time_unit else ()
-        names = [
-            parse_name(*pair) for pair in zip_longest(options.columns, units[: len(options.columns)], fillvalue="")
-        ]
+        names = _with_units(
+            options.columns, export.units if export and not (options.units or options.time_unit) else ()
+        )
         if not width <= len(names) <= max(len(rows[index]) for index in data):
             raise InputError(
-                f"{source.path}, line {numbers[data[0]]}: {width} columns, but --columns names {len(names)}; "
-                "name each one, with - for those to skip"
+                f"{place}: {width} columns, but --columns names {len(names)}; name each one, with - for those to skip"
             )
     elif export:
-        names = [parse_name(*pair) for pair in zip_longest(_trimmed(export.names), export.units, fillvalue="")]
-        names = names[: len(_trimmed(export.names))]
-        _check_width(f"{source.path}, line {numbers[export.header]}", names, width, separator, padded=False)
+        names = _with_units(_trimmed(export.names), export.units)
+        _check_width(place, names, width, separator, padded=False)
     elif header is None:
         # Labels need not name anything: a device may send a=, b=, c= in the order of its channels.
         names = [parse_name(label) for label in source.labels]
@@ -135,7 +124,7 @@ def _find_table(source: TableFile, options: TableOptions) -> Table:
         groups = _header_cells(lines[header - 1], separator, width) if header else []
         names = _names(_trimmed(cells[header]), next(filter(_is_units, below), []), groups)
         padded = bool(source.separator) or len(rows[data[0]]) == len(names)
-        _check_width(f"{source.path}, line {numbers[header]}", names, width, separator, padded)
+        _check_width(place, names, width, separator, padded)
     return Table(
         source,
         separator,
@@ -203,7 +192,7 @@ def _trimmed(cells: Sequence[str]) -> Sequence[str]:
 
 def _header_cells(line: str, separator: str, width: int) -> list[str]:
     line = re.sub(r"^\s*(?:#+|%+|//) *(?=[\w\"])", "", line)
-    cells = dialect.split(line, separator)[: 4 * _MOST_COLUMNS]
+    cells = dialect.split(line, separator)[: 4 * MOST_COLUMNS]
     if separator != dialect.SPACE or len(cells) == width:
         return cells
     # Between spaces, a name may hold spaces of its own: "Time [s] 46 Y [g]", or "Acc1 x Acc1 y".
@@ -211,16 +200,20 @@ def _header_cells(line: str, separator: str, width: int) -> list[str]:
         if len(cells := re.split(pattern, line.strip())) == width:
             return cells
     cells, open_name = [], ""
-    for word in re.split(r"\s+(?![\[(])", line.strip())[: 4 * _MOST_COLUMNS]:
+    for word in re.split(r"\s+(?![\[(])", line.strip())[: 4 * MOST_COLUMNS]:
         name = parse_name(open_name := f"{open_name} {word}".strip())
         if name.axis or name.is_time:
             cells.append(open_name)
             open_name = ""
-    return cells if len(cells) == width else dialect.split(line, separator)[: 4 * _MOST_COLUMNS]
+    return cells if len(cells) == width else dialect.split(line, separator)[: 4 * MOST_COLUMNS]
 
 
 def _is_units(cells: Sequence[str]) -> bool:
     return sum(parse_unit(cell[:20]) is not None for cell in cells) >= max(3, sum(map(bool, cells)) / 2)
+
+
+def _with_units(texts: Sequence[str], units: Sequence[str]) -> list[Name]:
+    return [parse_name(*pair) for pair in zip_longest(texts, units[: len(texts)], fillvalue="")]
 
 
 def _names(header: Sequence[str], units: Sequence[str], above: Sequence[str]) -> list[Name]:
@@ -228,7 +221,7 @@ def _names(header: Sequence[str], units: Sequence[str], above: Sequence[str]) ->
     if not units and _is_units(above):
         units, above = above, []
     units = [*units, *[""] * len(header)]
-    names = [parse_name(text, unit) for text, unit in zip(header, units, strict=False)]
+    names = _with_units(header, units)
     axes = [index for index, name in enumerate(names) if name.axis]
     repeated = len({(names[index].label, names[index].axis) for index in axes}) < len(axes)
     starts = axes[::3]

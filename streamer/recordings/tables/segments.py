@@ -25,7 +25,7 @@ class Segment:
     first_sample: int
     start_s: float
     period_s: float
-    follows: bool
+    continues: bool
     """It carries straight on from the segment before."""
 
     bridged: NDArray[np.bool_]
@@ -42,11 +42,11 @@ class Segment:
     def times(self) -> Floats:
         return self.start_s + np.arange(len(self)) * self.period_s
 
-    def part(self, first: int, stop: int, follows: bool) -> "Segment":
+    def part(self, first: int, stop: int, continues: bool) -> "Segment":
         start_s = self.start_s + first * self.period_s
         span = slice(first, stop)
         return Segment(
-            self.values[span], self.first_sample + first, start_s, self.period_s, follows, self.bridged[span]
+            self.values[span], self.first_sample + first, start_s, self.period_s, continues, self.bridged[span]
         )
 
 
@@ -62,8 +62,8 @@ def bridge(segments: Iterator[Segment], title: str, repairs: Repairs) -> Iterato
         assert segment is not None
         if np.isnan(segment.values).any():
             limit = bridgeable(segment.period_s)
-            head = before.values[-limit - 1 :] if before and segment.follows else segment.values[:0]
-            tail = after.values[: limit + 1] if after and after.follows else segment.values[:0]
+            head = before.values[-limit - 1 :] if before and segment.continues else segment.values[:0]
+            tail = after.values[: limit + 1] if after and after.continues else segment.values[:0]
             values = _filled(np.concatenate([head, segment.values, tail]), limit)[len(head) :][: len(segment)]
             bridged = ~_whole(segment.values) & _whole(values)
             where = f"at {segment.times()[bridged.argmax()]:.4f} s"
@@ -82,7 +82,7 @@ def complete(segments: Iterator[Segment], title: str, why: str, repairs: Repairs
         where = f"at {segment.start_s + whole.argmin() * segment.period_s:.4f} s"
         repairs.count(title, f"samples left out because {why}", len(whole) - whole.sum(), where)
         for first, stop in runs(whole).tolist():
-            yield segment.part(first, stop, follows=first == 0 and segment.follows and unbroken)
+            yield segment.part(first, stop, continues=first == 0 and segment.continues and unbroken)
         unbroken = bool(whole[-1])
 
 

@@ -14,11 +14,10 @@ from numpy.typing import NDArray
 from schemas.errors import InputError
 from schemas.units import Floats
 from streamer.recordings.repairs import Repairs, quoted
+from streamer.recordings.tables import dialect
+from streamer.recordings.tables.files import Chunk
+from streamer.recordings.tables.header import Table
 from streamer.recordings.tables.names import parse_name, words
-from streamer.recordings.tables.text import dialect
-from streamer.recordings.tables.text.header import Table
-from streamer.recordings.tables.text.numbers import to_numbers, to_seconds
-from streamer.recordings.tables.text.textfile import Chunk
 
 Mask = NDArray[np.bool_]
 
@@ -126,7 +125,9 @@ class CellReader:
         if separator == dialect.SPACE and any(nulls[: self._table.most_cells]):
             return None
         if self._clock is not None:
-            frame = frame.with_columns(to_seconds(frame[str(self._clock)].str.strip_chars()).alias(str(self._clock)))
+            frame = frame.with_columns(
+                dialect.to_seconds(frame[str(self._clock)].str.strip_chars()).alias(str(self._clock))
+            )
         numbers = frame.select(map(str, self._columns)).to_numpy(order="c", writable=True)
         rows = self._rows(filled + chunk.first_line, numbers)
         if not (present := np.abs(numbers) < self._limits).all():
@@ -141,7 +142,7 @@ class CellReader:
         cells = self._split(texts, '"' in chunk.text)
         columns = [cells.list.get(index, null_on_oob=True).str.strip_chars() for index in self._columns]
         parsed = [
-            to_seconds(column) if index == self._clock else to_numbers(column, self._marks)
+            dialect.to_seconds(column) if index == self._clock else dialect.to_numbers(column, self._marks)
             for index, column in zip(self._columns, columns, strict=True)
         ]
         numbers = np.column_stack([column.to_numpy() for column in parsed])

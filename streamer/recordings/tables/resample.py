@@ -15,11 +15,11 @@ from firmware_bridge.timeline.block_builder import BRIDGE_S
 from schemas.errors import InputError
 from schemas.units import Floats
 from streamer.recordings.repairs import Repairs
+from streamer.recordings.tables.cells import Mask, Rows
 from streamer.recordings.tables.clock_groups import ClockGroup
-from streamer.recordings.tables.text.cells import Rows
-from streamer.recordings.tables.times.sample_numbers import Cadence, Mask, Slots, find_cadence
-from streamer.recordings.tables.times.segments import Segment, bridgeable
-from streamer.recordings.tables.times.time_units import clock_stands_still
+from streamer.recordings.tables.sample_numbers import Cadence, Slots, find_cadence
+from streamer.recordings.tables.segments import Segment, bridgeable
+from streamer.recordings.tables.timing import clock_stands_still
 
 WINDOW_ROWS = 16384
 _FEWEST_ROWS = 256
@@ -63,7 +63,7 @@ class Grid:
         self._literal = literal
         self._last: Segment | None = None
         self._last_row: Rows | None = None
-        self._follows = False
+        self._continues = False
         self._shift_s = 0.0
 
     def segments(self, chunks: Iterator[Rows]) -> Iterator[Segment]:
@@ -96,7 +96,7 @@ class Grid:
         breaks = (jumps - 1 > bridgeable(cadence.period_s)) | changes
         piece, breaks = piece[jumps > 0], breaks[jumps > 0]
         for first, end in pairwise(sorted({0, *np.flatnonzero(breaks).tolist(), len(breaks)})):
-            self._follows &= not breaks[first]
+            self._continues &= not breaks[first]
             yield from self._lay(piece[first:end], cadence)
 
     def _lay(self, piece: _Piece, cadence: Cadence) -> Iterator[Segment]:
@@ -127,12 +127,12 @@ class Grid:
                     "rows were taken as evenly sampled; --timing stamps interpolates at the times as written",
                 )
             segment = self._unchanged(piece, start_s, period_s, strays)
-        self._last, self._last_row, self._follows = segment, piece.rows[-1:], True
+        self._last, self._last_row, self._continues = segment, piece.rows[-1:], True
         yield segment
 
     def _unchanged(self, piece: _Piece, start_s: float, period_s: float, strays: Floats) -> Segment:
         first_s, span = float(piece.rows.times[0]), int(piece.slots[-1] - piece.slots[0])
-        if not self._follows:
+        if not self._continues:
             pinned = (
                 self._alone and abs(first_s - start_s) <= max(period_s, BRIDGE_S)
             ) or strays.max() < period_s / 100
@@ -150,12 +150,12 @@ class Grid:
         if len(values) <= steps:
             values = np.full((steps + 1, values.shape[1]), np.nan)
             values[piece.slots - first] = piece.rows.values
-        return Segment(values, first, start_s, period_s, self._follows, np.zeros(len(values), bool))
+        return Segment(values, first, start_s, period_s, self._continues, np.zeros(len(values), bool))
 
     def _interpolated(self, piece: _Piece, period_s: float) -> Segment:
         rows, slots = piece.rows, piece.slots
         first, start_s = self._beginning(piece, float(rows.times[0]))
-        if self._follows and self._last_row:
+        if self._continues and self._last_row:
             rows, slots = Rows.joined(self._last_row, rows), np.append(first - 1, slots)
         self._shift_s = 0.0
         count = int(slots[-1]) - first + 1
@@ -166,14 +166,14 @@ class Grid:
         interval = np.clip(np.searchsorted(rows.times, times), 1, len(slots) - 1)
         inside = (times > rows.times[interval - 1] + period_s / 2) & (times < rows.times[interval] - period_s / 2)
         values[inside & (np.diff(slots)[interval - 1] > 1)] = np.nan
-        return Segment(values, first, start_s, period_s, self._follows, np.zeros(count, bool))
+        return Segment(values, first, start_s, period_s, self._continues, np.zeros(count, bool))
 
     def _beginning(self, piece: _Piece, start_s: float) -> tuple[int, float]:
         """The first sample's number and time. Within a run, each segment starts where the one before left off."""
         if self._last is None:
             return int(piece.slots[0]), start_s
         next_s = self._last.end_s + self._last.period_s
-        if self._follows:
+        if self._continues:
             return self._last.first_sample + len(self._last), next_s
         return int(piece.slots[0]), start_s if start_s > self._last.end_s else next_s
 

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schemas.units import Floats
+from streamer.recordings.tables.cells import Mask
 
 Slots = NDArray[np.int64]
-Mask = NDArray[np.bool_]
 _Array = TypeVar("_Array", Floats, Slots)
 
 _RARE = 0.02

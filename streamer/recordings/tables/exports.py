@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 
+from streamer.recordings.tables.dialect import is_number
 from streamer.recordings.tables.names import parse_name
-from streamer.recordings.tables.text.dialect import is_number
 
 Row = Sequence[str]
 

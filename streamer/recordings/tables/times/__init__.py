@@ -1,1 +1,0 @@
-"""From a table's times to evenly spaced samples."""
