@@ -5,12 +5,11 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from schemas.impact_record import ImpactRecord
 from schemas.messages import Alert
 from streamer.impacts.identity import Hits
 from streamer.impacts.window import Window
 from streamer.pipeline import Detection
-from streamer.report.reported_impact import Exposure, Foremost, ReportedImpact
+from streamer.report.reported_impact import Exposure, Foremost, ImpactRecord, ReportedImpact
 from streamer.report.tables import ImpactList
 
 LISTED_IMPACTS = 20

@@ -8,13 +8,12 @@ from datetime import datetime
 from pathlib import Path
 
 from schemas.files import replacing
-from schemas.impact_record import ImpactRecord
 from schemas.messages import Impact
 from schemas.roster import Session
 from schemas.version import NOTICE, __version__
 from streamer.report import formats, plots
 from streamer.report.background import NO_BACKGROUND, Background
-from streamer.report.reported_impact import Exposure, Foremost, ReportedImpact, without_waveform
+from streamer.report.reported_impact import Exposure, Foremost, ImpactRecord, ReportedImpact, without_waveform
 
 MAX_LISTED = 2000
 MAX_PLOTTED = 30

@@ -7,11 +7,10 @@ from pathlib import Path
 from typing import TextIO
 
 from schemas.files import replacing
-from schemas.impact_record import ImpactRecord
 from streamer.report import foxglove
 from streamer.report.background import NO_BACKGROUND, Background
 from streamer.report.document import Digest, render
-from streamer.report.reported_impact import Exposure, ReportedImpact
+from streamer.report.reported_impact import Exposure, ImpactRecord, ReportedImpact
 from streamer.report.tables import ImpactList, ImpactTable, waveform_name, write_assessments, write_waveform
 
 WAVEFORM_FOLDER = "waveforms"

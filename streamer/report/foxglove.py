@@ -16,10 +16,10 @@ import numpy as np
 from mcap.writer import Writer
 
 from schemas.files import drafting
-from schemas.impact_record import ImpactRecord
 from schemas.messages import Alert, Impact, ImpactSummary
 from schemas.units import Floats
 from schemas.version import NOTICE, __version__
+from streamer.report.reported_impact import ImpactRecord
 
 FILE_NAME = "foxglove.mcap"
 FORMAT_VERSION = 1

@@ -1,4 +1,4 @@
-"""One impact as a reader sees it, from whichever of its messages are at hand."""
+"""One impact as a reader sees it, from whichever of its messages are at hand, and what many add up to."""
 
 import heapq
 from collections.abc import Iterable
@@ -8,14 +8,29 @@ from typing import Self
 from pydantic import Field
 
 from schemas.flags import GAP, SATURATED, SUSPECT, TRUNCATED
-from schemas.impact_record import ImpactRecord
 from schemas.levels import Levels
-from schemas.messages import Ack, Alert, AppliedLevels, ImpactSummary, Review
+from schemas.messages import Ack, Alert, AppliedLevels, Impact, ImpactSummary, Review
 from schemas.roster import Athlete, Session
 from schemas.roster_queries import Totals
 
 _USUAL_LEVELS = Levels()
 _WINDOW_FLAGS = frozenset({GAP, SUSPECT, TRUNCATED})
+
+
+@dataclass(frozen=True, slots=True)
+class ImpactRecord:
+    """All that is known of one impact. At least one of `alert` and `impact` is there.
+
+    An alert stands alone if the service died inside its window.
+    """
+
+    id: str
+    alert: Alert | None = None
+    impact: Impact | None = None
+    ack: Ack | None = None
+    review: Review | None = None
+    athlete: Athlete | None = None
+    session: Session | None = None
 
 
 @dataclass(frozen=True, slots=True)

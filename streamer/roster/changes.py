@@ -16,8 +16,7 @@ from streamer.report.formats import who
 from streamer.roster import athletes, sessions, site_rigs
 from streamer.roster.importing import import_sheet, replaced_ids
 from streamer.roster.spreadsheet import Sheet, read_spreadsheet
-from streamer.store.database import FILE_NAME, Database
-from streamer.store.private_folder import make_private
+from streamer.store.database import FILE_NAME, Database, make_private
 from streamer.store.roster_tables import RosterTables
 
 COMMAND_WAIT_S = 30
@@ -111,16 +110,16 @@ class Request:
 
 
 def commit_site(site: Site, now: float, database: Database) -> None:
-    """Follow each rig's `athlete` in the site file. Call it inside a transaction."""
+    """Take up each rig's `athlete` in the site file. Call it inside a transaction."""
     tables = RosterTables(database)
     before = tables.load()
-    after, digests = site_rigs.follow_site(before, site, tables.site_digests(), database.rigs(), now)
+    after, digests = site_rigs.assign_from_site(before, site, tables.site_digests(), database.rigs(), now)
     tables.save(before, after)
     tables.save_site_digests(digests)
 
 
 class RosterEditor:
-    """A command's way to the roster. A running service follows what it changes."""
+    """A command's way to the roster. A running service takes up what it changes."""
 
     def __init__(self, site: Site, database: Database) -> None:
         self._site = site

@@ -14,7 +14,7 @@ from streamer.roster.names import athletes_called
 MAX_ADOPTED = 200
 
 
-def follow_site(
+def assign_from_site(
     roster: Roster, site: Site, seen: Mapping[str, str], struck: Collection[str], now: float
 ) -> tuple[Roster, dict[str, str]]:
     """Assign each rig whose `athlete` has changed since the digests in `seen` were taken, and return the new digests.

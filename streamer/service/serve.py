@@ -26,7 +26,7 @@ from streamer.service.sleep import KeepAwake
 from streamer.service.verbose import narrate
 from streamer.service.warm_up import warm_up
 from streamer.service.worker import Worker
-from streamer.store.private_folder import make_private
+from streamer.store.database import make_private
 
 log = logging.getLogger(__name__)
 

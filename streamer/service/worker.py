@@ -169,7 +169,7 @@ class Worker:
         """Take up a changed site file. A rig whose entry has not changed is not disturbed."""
         self._listed = listed
         self._arrange()
-        self.roster.follow(listed.site)
+        self.roster.set_site(listed.site)
         self._pushes.follow(listed.site.notify)
         self._roster_changed()
 
@@ -197,7 +197,7 @@ class Worker:
     async def _take_up_store(self) -> None:
         await self.alerts.load()
         with _logged():
-            await self.roster.exchange()
+            await self.roster.sync()
         self._former_rigs |= await self.store.read(Database.rigs)
         self._answer_for_rigs()
         await self.alerts.load()

@@ -6,7 +6,8 @@ what happens for every hit is done in few statements.
 
 import json
 import sqlite3
-from collections.abc import Iterator, Sequence
+import stat
+from collections.abc import Iterator, Sequence, Sized
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from functools import cache
@@ -15,11 +16,11 @@ from typing import Literal, NamedTuple
 
 import msgpack
 
+from schemas import platform
 from schemas.errors import InputError
 from schemas.messages import Ack, Alert, Impact, ImpactSummary, Review, pack_map
 from streamer.report.reported_impact import ReportedImpact
-from streamer.store.figures import figures
-from streamer.store.migrations import MIGRATIONS, Step, migrate
+from streamer.store.migrations import MIGRATIONS, Step, figures, migrate
 
 FILE_NAME = "impacts.sqlite3"
 
@@ -85,7 +86,20 @@ _ROWS_AT_ONCE = 16  # each number of rows is a statement of its own, and a conne
 START = (float("-inf"), 0)
 
 
-def _marks(values: Sequence[object]) -> str:
+def make_private(folder: Path) -> None:
+    """Create the data folder if need be, and close it to all but its owner: it holds health data."""
+    new = [each for each in (folder, *folder.parents) if not each.exists()]
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    # SQLite syncs the folder that holds its files, but a power cut could take the folder itself.
+    for each in new:
+        platform.sync_folder(each.parent)
+    mode = folder.stat().st_mode
+    # A sticky folder such as /tmp belongs to everyone. The files in it are private all the same.
+    if mode & 0o077 and not mode & stat.S_ISVTX:
+        folder.chmod(0o700)
+
+
+def placeholders(values: Sized) -> str:
     return ", ".join("?" * len(values))
 
 
@@ -94,8 +108,8 @@ def _upsert(*columns: str) -> str:
     """Sets these columns of a record. One that is new also takes the id, rig, time and athlete that come first."""
     settings = ", ".join(f"{column} = excluded.{column}" for column in columns)
     return (
-        f"INSERT INTO records (id, rig, time, athlete_id, {', '.join(columns)}) VALUES (?, ?, ?, ?, {_marks(columns)})"
-        f" ON CONFLICT (id) DO UPDATE SET {settings}"
+        f"INSERT INTO records (id, rig, time, athlete_id, {', '.join(columns)})"
+        f" VALUES (?, ?, ?, ?, {placeholders(columns)}) ON CONFLICT (id) DO UPDATE SET {settings}"
     )
 
 
@@ -152,7 +166,7 @@ class Database:
         """Run a statement for all the rows, which take the place of its `{rows}`."""
         for first in range(0, len(rows), _ROWS_AT_ONCE):
             some = rows[first : first + _ROWS_AT_ONCE]
-            marks = ", ".join([f"({_marks(some[0])})"] * len(some))
+            marks = ", ".join([f"({placeholders(some[0])})"] * len(some))
             self.connection.execute(statement.format(rows=marks), [value for row in some for value in row])
 
     def add(self, message: PackedMessage) -> None:
@@ -250,10 +264,9 @@ class Database:
         row = self.connection.execute("SELECT rig FROM records WHERE id = ?", (impact_id,)).fetchone()
         return row[0] if row else None
 
-    def review_of(self, impact_id: str) -> list[tuple[str, bytes]]:
-        """The rig and the payload, if there is a review."""
-        query = "SELECT rig, review FROM records WHERE id = ? AND review IS NOT NULL"
-        return self.connection.execute(query, (impact_id,)).fetchall()
+    def review_of(self, impact_id: str) -> Review | None:
+        row = self.connection.execute("SELECT review FROM records WHERE id = ?", (impact_id,)).fetchone()
+        return Review.unpack(row[0]) if row and row[0] else None
 
     def review(self, review: Review) -> None:
         self.connection.execute(
@@ -264,7 +277,7 @@ class Database:
         rows = self.connection.execute(
             f"SELECT id, time, {'alert' if kind == 'alert' else _WHOLE_IMPACT}, {kind}_revision + corrections,"
             f" {_ATTRIBUTION} FROM records INDEXED BY unsent_{kind}s"
-            f" WHERE {kind}_unsent AND rig IN ({_marks(rigs)}) ORDER BY corrections > 0, number LIMIT ?",
+            f" WHERE {kind}_unsent AND rig IN ({placeholders(rigs)}) ORDER BY corrections > 0, number LIMIT ?",
             (*rigs, limit),
         )
         found = []
@@ -294,7 +307,7 @@ class Database:
         conditions = ["(time, number) > (?, ?)"]
         values: list[object] = [*after]
         if rigs is not None:
-            conditions.append(f"+rig IN ({_marks(rigs)})")
+            conditions.append(f"+rig IN ({placeholders(rigs)})")
             values += rigs
         if impact_id is not None:
             conditions.append("id = ?")

@@ -1,10 +1,12 @@
-"""The store's schema, as the steps that lead to it."""
+"""The store's schema, as the steps that lead to it, and which figures of a record have columns of their own."""
 
 import sqlite3
 from collections.abc import Callable, Sequence
 
+from schemas.flags import SUSPECT
+from schemas.messages import Alert, ImpactSummary
 from schemas.roster import MAX_NAME_LENGTH, digest, tidy
-from streamer.store.figures import write_figures
+from streamer.report.reported_impact import ReportedImpact
 
 Step = str | Callable[[sqlite3.Connection], None]
 
@@ -98,6 +100,29 @@ _ROSTER_INDEXES = """
 """
 
 
+def figures(hit: ReportedImpact) -> dict[str, float]:
+    """By column. With these a season adds up without being decoded."""
+    return {
+        "alerted": hit.alerted,
+        "flagged": bool(hit.flags),
+        "suspect": SUSPECT in hit.flags,
+        "may_be_low": hit.may_be_low,
+        "linear_g": hit.linear_g,
+        "angular_accel_rad_s2": hit.angular_accel_rad_s2,
+        "severity": hit.severity,
+    }
+
+
+def _write_figures(connection: sqlite3.Connection, impact_id: str) -> ReportedImpact:
+    """Fill them in from the record's payloads, as a report would read them."""
+    alert, summary = connection.execute("SELECT alert, summary FROM records WHERE id = ?", (impact_id,)).fetchone()
+    hit = ReportedImpact.join(alert and Alert.unpack(alert), summary and ImpactSummary.unpack(summary), None)
+    columns = figures(hit)
+    settings = ", ".join(f"{column} = ?" for column in columns)
+    connection.execute(f"UPDATE records SET {settings} WHERE id = ?", (*columns.values(), impact_id))
+    return hit
+
+
 def _to_version_2(connection: sqlite3.Connection) -> None:
     """Each stored name becomes an athlete, who wore a rig from their first impact on it until another's first."""
     run = connection.execute
@@ -105,7 +130,7 @@ def _to_version_2(connection: sqlite3.Connection) -> None:
     names: dict[str, str] = {}
     wearers: dict[str, str | None] = {}
     for impact_id, rig, time in run("SELECT id, rig, time FROM records ORDER BY time, number").fetchall():
-        name = tidy(write_figures(connection, impact_id).athlete)[:MAX_NAME_LENGTH]
+        name = tidy(_write_figures(connection, impact_id).athlete)[:MAX_NAME_LENGTH]
         # A rig without an athlete went by its own id.
         athlete_id = None if name in ("", rig) else digest(name)
         if athlete_id:

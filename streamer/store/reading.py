@@ -11,10 +11,10 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 from schemas.errors import InputError
-from schemas.impact_record import ImpactRecord
 from schemas.messages import Ack, Alert, Impact, Review, UnmonitoredSpan
 from schemas.roster import Assessment, LatestAssessments, Roster
 from schemas.roster_queries import Grouping, Query, Selection, Totals
+from streamer.report.reported_impact import ImpactRecord
 from streamer.store.database import FILE_NAME, Database, Row
 from streamer.store.roster_tables import RosterTables
 

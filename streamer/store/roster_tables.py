@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from schemas.roster import AdoptedRig, Assessment, Assignment, Athlete, Roster, Session
 from schemas.roster_changes import Outcome
-from streamer.store.database import Database
+from streamer.store.database import Database, placeholders
 
 OUTCOMES_KEPT_S = 7 * 86400
 """For this long, a change that is sent again is known to have been made."""
@@ -78,7 +78,7 @@ class RosterTables:
         since: dict[str, float] = {}
         for span in was ^ now:
             since[span.rig] = min(span.start, since.get(span.rig, math.inf))
-        return sum(self._follow(after, "rig = ? AND time >= ?", *each) for each in since.items())
+        return sum(self._reattribute(after, "rig = ? AND time >= ?", *each) for each in since.items())
 
     def replace_id(self, old: str, new: str) -> None:
         """The athlete is the same, so only open alerts are published again."""
@@ -95,7 +95,7 @@ class RosterTables:
     def check_records(self, roster: Roster, rigs: set[str], after_number: int) -> None:
         """Correct the newest records of these rigs, which a worker may have attributed before it heard of a change."""
         assigned = rigs & {span.rig for span in roster.assignments}
-        self._follow(roster, f"number > ? AND +rig IN ({', '.join('?' * len(assigned))})", after_number, *assigned)
+        self._reattribute(roster, f"number > ? AND +rig IN ({placeholders(assigned)})", after_number, *assigned)
 
     def site_digests(self) -> dict[str, str]:
         return dict(self._run("SELECT rig, digest FROM site_athletes"))
@@ -132,12 +132,12 @@ class RosterTables:
             case AdoptedRig():
                 row = {"file": value.file}
         self._run(
-            f"INSERT INTO {table} (id, {', '.join(row)}) VALUES (?{', ?' * len(row)})"
+            f"INSERT INTO {table} (id, {', '.join(row)}) VALUES (?, {placeholders(row)})"
             f" ON CONFLICT (id) DO UPDATE SET {', '.join(f'{key} = excluded.{key}' for key in row)}",
             (value.id, *row.values()),
         )
 
-    def _follow(self, roster: Roster, condition: str, *values: object) -> int:
+    def _reattribute(self, roster: Roster, condition: str, *values: object) -> int:
         moved = 0
         rows = self._run(f"SELECT id, rig, time, athlete_id FROM records WHERE {condition}", values).fetchall()
         for impact_id, rig, time, athlete_id in rows:

@@ -13,8 +13,7 @@ from typing import NoReturn, TypeVar
 
 from schemas.errors import InputError
 from schemas.messages import Ack
-from streamer.store.database import FILE_NAME, Database, PackedMessage
-from streamer.store.private_folder import make_private
+from streamer.store.database import FILE_NAME, Database, PackedMessage, make_private
 
 log = logging.getLogger(__name__)
 

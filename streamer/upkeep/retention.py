@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
-from streamer.store.database import Database
+from streamer.store.database import Database, placeholders
 from streamer.store.journal import forget_frames
 from streamer.store.roster_tables import RosterTables
 from streamer.store.store import Store, StoreError
@@ -61,7 +61,7 @@ def _expire_the_rest(before: float, database: Database) -> None:
     roster = tables.load()
     active = {athlete.id for athlete in roster.athletes if athlete.active}
     kept = [each.id for each in tables.latest_assessments() if each.state != "returned" and each.athlete_id in active]
-    run(f"DELETE FROM assessments WHERE time < ? AND id NOT IN ({', '.join('?' * len(kept))})", (before, *kept))
+    run(f"DELETE FROM assessments WHERE time < ? AND id NOT IN ({placeholders(kept)})", (before, *kept))
     run("DELETE FROM unmonitored WHERE stop < ?", (before,))
     run("DELETE FROM outcomes WHERE time < ?", (before,))
     forget_frames(before, database)

@@ -26,11 +26,11 @@ import psutil
 from playwright.sync_api import expect
 
 from schemas import topics
-from schemas.impact_record import ImpactRecord
 from schemas.messages import Ack
 from schemas.roster import Athlete
 from schemas.roster_changes import Assess, Assign, SaveAthlete, SaveSession
 from schemas.site import Site
+from streamer.report.reported_impact import ImpactRecord
 from streamer.roster.changes import edit_roster
 from tests.support import samples
 from tests.support.brokers import Listener, mosquitto

@@ -29,7 +29,7 @@ from schemas.site import Site, SiteRig
 from streamer.service import site_file
 from streamer.service.processes import guardian
 from streamer.service.shard import Shard
-from streamer.store.private_folder import make_private
+from streamer.store.database import make_private
 from tests.support.athlete import Athlete
 from tests.support.brokers import Listener
 from tests.support.in_process import headstream

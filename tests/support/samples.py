@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from schemas.impact_record import ImpactRecord
 from schemas.messages import Alert, AppliedLevels, Criteria, Impact, ImpactSummary, Processing, RigStatus, Waveform
+from streamer.report.reported_impact import ImpactRecord
 
 LEVELS = AppliedLevels(trigger_g=10, trigger_rad_s2=1000, linear_g=75, angular_accel_rad_s2=4500, rule="either")
 PROCESSING = Processing(

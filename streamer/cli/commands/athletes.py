@@ -164,12 +164,12 @@ def export_command(
     mcap: Annotated[bool, typer.Option("--mcap", help="Also write foxglove.mcap, which Foxglove plots.")] = False,
 ) -> None:
     """Write the stored impacts as JSON, CSV, a waveform each, and a printable report."""
-    from schemas.impact_record import ImpactRecord
     from schemas.roster_queries import Selection
     from schemas.site import Site
     from streamer.report.background import Background
     from streamer.report.export import write_export
     from streamer.report.formats import count
+    from streamer.report.reported_impact import ImpactRecord
     from streamer.roster.names import find_athlete, find_session
     from streamer.roster.site_rigs import served_rigs
     from streamer.store.reading import read_store

@@ -21,7 +21,7 @@ from schemas.roster import Assessment, AthleteLevels, Roster
 from schemas.roster_changes import Outcome
 from schemas.site import Site
 from streamer.roster.changes import Request, commit_site
-from streamer.roster.site_rigs import follow_site
+from streamer.roster.site_rigs import assign_from_site
 from streamer.store.database import Database
 from streamer.store.roster_tables import Counters, RosterTables
 from streamer.store.store import RETRY_S, Store, StoreError
@@ -39,7 +39,7 @@ RECHECKED = 1000
 
 @dataclass(eq=False)
 class _Unsaved:
-    """A medic's request, or else a site file to follow."""
+    """A medic's request, or else a site file to take up."""
 
     site: Site
     time: float
@@ -116,7 +116,7 @@ class RosterCache:
             self._levels[rig, own] = levels = levels.model_copy(update=own.model_dump(exclude_none=True) if own else {})
         return levels
 
-    def follow(self, site: Site) -> None:
+    def set_site(self, site: Site) -> None:
         self._site_levels, self._levels = _levels_by_rig(site), {}
         if len(self._unsaved) > MAX_UNSAVED and self._unsaved[-1].request is None:
             self._unsaved.pop()
@@ -144,12 +144,12 @@ class RosterCache:
     async def run(self) -> NoReturn:
         while True:
             self._wake.clear()
-            await self.exchange()
+            await self.sync()
             with suppress(TimeoutError):
                 async with asyncio.timeout(RETRY_S if self._store.problem else POLL_S):
                     await self._wake.wait()
 
-    async def exchange(self) -> None:
+    async def sync(self) -> None:
         """Store what waits, and take up what others have stored."""
         batch, before, outcomes = list(self._unsaved), self._stored, None
         try:
@@ -214,7 +214,7 @@ class RosterCache:
             # One that no longer fits what others have stored will be refused by the store too.
             with suppress(InputError):
                 if entry.request is None:
-                    roster, digests = follow_site(roster, entry.site, digests, (), entry.time)
+                    roster, digests = assign_from_site(roster, entry.site, digests, (), entry.time)
                 elif entry.in_force:
                     roster, _ = entry.request.amend(roster)
                     if assessment := entry.request.assessment:

@@ -151,8 +151,9 @@ class RosterRequests:
     async def _publish_review(self, impact_id: str) -> None:
         """The newest, which is not this change's if that was sent again late."""
         with suppress(StoreError):
-            for rig, payload in await self._store.read(lambda database: database.review_of(impact_id)):
-                await self.link.publish(topic := topics.rig(rig, "review"), payload, qos=1)
+            if review := await self._store.read(lambda database: database.review_of(impact_id)):
+                topic, payload = topics.rig(review.rig, "review"), review.pack()
+                await self.link.publish(topic, payload, qos=1)
                 self._on_review(topic, payload)
 
     async def _answer_queries(self) -> NoReturn:

@@ -4,12 +4,11 @@ from html.parser import HTMLParser
 
 import pytest
 
-from schemas.impact_record import ImpactRecord
 from schemas.messages import Ack, Waveform
 from schemas.version import NOTICE
 from streamer.report import plots
 from streamer.report.document import MAX_LISTED, MAX_PLOTTED, write_report
-from streamer.report.reported_impact import ReportedImpact
+from streamer.report.reported_impact import ImpactRecord, ReportedImpact
 from tests.support import samples
 
 

@@ -6,9 +6,9 @@ from datetime import datetime
 import numpy as np
 import pytest
 
-from schemas.impact_record import ImpactRecord
 from schemas.messages import Ack, Impact
 from streamer.report.export import write_export
+from streamer.report.reported_impact import ImpactRecord
 from tests.support import samples
 from tests.support.needs import HEADSTREAM
 from tests.support.processes import write_site

@@ -10,9 +10,9 @@ import polars as pl
 import pytest
 from mcap.reader import make_reader
 
-from schemas.impact_record import ImpactRecord
 from schemas.messages import Alert, ImpactSummary
 from streamer.report import foxglove
+from streamer.report.reported_impact import ImpactRecord
 from tests.support import samples
 from tests.support.in_process import headstream
 from tests.support.processes import write_site

@@ -14,7 +14,7 @@ from schemas.site import Site
 from streamer.roster.athletes import assign, save_athlete
 from streamer.roster.names import find_athlete, find_session
 from streamer.roster.sessions import end_session, save_session, start_session
-from streamer.roster.site_rigs import follow_site, site_problems
+from streamer.roster.site_rigs import assign_from_site, site_problems
 
 SQUAD = Roster(athletes=[Athlete(id=each, name=f"Athlete {each.upper()}") for each in "abc"])
 
@@ -92,21 +92,21 @@ def site(**athletes):
 
 
 def test_the_site_file_speaks_only_when_its_line_changes():
-    roster, seen = follow_site(SQUAD, site(p1="Athlete A", p2="b", p3=""), {}, (), 2)
+    roster, seen = assign_from_site(SQUAD, site(p1="Athlete A", p2="b", p3=""), {}, (), 2)
     roster, _ = assign(roster, Assign(rig="p1", athlete_id="c"), 3)
-    roster, seen = follow_site(roster, site(p1="Athlete A", p2="", p3="New"), seen, (), 5)
+    roster, seen = assign_from_site(roster, site(p1="Athlete A", p2="", p3="New"), seen, (), 5)
     assert (wearers(roster, "p1", range(7)), wearers(roster, "p2", range(7))) == ("aaacccc", "bbbbb--")
     assert (roster.wearer("p3", 4), roster.wearer("p3", 5).name, len(roster.athletes)) == (None, "New", 4)
 
 
 def test_a_first_athlete_does_not_inherit_what_the_store_holds_of_nobody():
-    roster, _ = follow_site(SQUAD, site(p1="a"), {}, {"p1"}, 2)
+    roster, _ = assign_from_site(SQUAD, site(p1="a"), {}, {"p1"}, 2)
     assert wearers(roster, "p1", range(4)) == "--aa"
 
 
 def test_a_name_in_the_site_file_that_fits_two_is_given_to_neither():
     roster, _ = save_athlete(handed((0, "p1", "b")), Athlete(id="d", name="Athlete A"), 0)
-    roster, _ = follow_site(roster, site(p1="Athlete A"), {}, (), 2)
+    roster, _ = assign_from_site(roster, site(p1="Athlete A"), {}, (), 2)
     assert wearers(roster, "p1", range(4)) == "bb--"
     assert "Write an id" in site_problems(roster, site(p1="Athlete A"))[0]
 

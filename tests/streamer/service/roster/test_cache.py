@@ -42,7 +42,7 @@ class Bench:
     async def change(self, action):
         changing = asyncio.create_task(self.cache.change(Request.of(Change(action=action, by="medic"), self.site)))
         await asyncio.sleep(0)
-        await self.cache.exchange()
+        await self.cache.sync()
         return await changing
 
     def stored(self):
@@ -53,7 +53,7 @@ class Bench:
 @pytest.fixture
 async def bench(tmp_path):
     made = Bench(tmp_path)
-    await made.cache.exchange()
+    await made.cache.sync()
     yield made
     await made.store.close()
 
@@ -71,7 +71,7 @@ async def test_a_hit_just_after_a_command_and_before_the_worker_has_heard_is_cor
     with edit_roster(bench.site) as editor:
         editor.change(Assign(rig="p1", athlete_id="b"))
     assert bench.hit("between") == "a"
-    await bench.cache.exchange()
+    await bench.cache.sync()
     assert (bench.stored(), bench.corrections) == ({"between": ("b", 1)}, 1)
 
 
@@ -90,7 +90,7 @@ async def test_a_swap_holds_while_the_disk_is_full_and_is_stored_afterwards(benc
         for action in (Assign(rig="p1", athlete_id="x"), ReviewImpact(impact_id="after")):
             assert not (await bench.change(action)).done
         assert bench.cache.unsaved == 2
-    await bench.cache.exchange()
+    await bench.cache.sync()
     assert (bench.stored(), bench.cache.unsaved) == ({"before": ("a", 0), "after": ("b", 0)}, 0)
     with read_store(bench.site.data_dir) as store:
         assert (store.roster.wearer("p1").id, len(store.assessments())) == ("b", 1)
@@ -115,7 +115,7 @@ async def test_without_a_store_the_site_file_names_the_athletes(tmp_path):
     site = Site.load(write_site(tmp_path, [{"id": "p1", "athlete": "Athlete A"}], data_dir="rig.toml/data"))
     store = Store(site.data_dir)
     cache = RosterCache(site, store, ["p1"], on_change=lambda: None, on_correction=None)
-    await cache.exchange()
+    await cache.sync()
     assert store.problem
     assert cache.wearer("p1", time.time())[0] == "Athlete A"
     await store.close()
