@@ -16,7 +16,7 @@ CONNECT_S = 10.0
 STREAM_SILENCE_S = 2.0
 """The limit for a device that has been streaming without heartbeats. If bluetoothd dies, silence is the only sign."""
 
-_WATCH_S = 0.25
+_ROUND_S = 0.25
 _STREAMING_S = 1.0
 _DISCONNECT_S = 2.0
 _WRITE_S = 5.0
@@ -60,7 +60,7 @@ class BleSource(Source):
                 dropped.clear()
                 _addresses[self] = device.address
                 self._opened()
-                await self._watch(client, dropped)
+                await self._await_silence(client, dropped)
         finally:
             _addresses.pop(self, None)
             if client is not None:
@@ -91,16 +91,16 @@ class BleSource(Source):
             self._rest_s = time.monotonic() - began_s
             raise
 
-    async def _watch(self, client: BleakClient, dropped: asyncio.Event) -> None:
+    async def _await_silence(self, client: BleakClient, dropped: asyncio.Event) -> None:
         """Return on silence. It is counted in rounds, so that a stall of the event loop is not taken for it."""
         quiet_s = busy_s = 0.0
         streamed = False
         while quiet_s < (STREAM_SILENCE_S if streamed and not self._sends_heartbeats else source.SILENCE_S):
             heard_s = self._heard_s
             with suppress(TimeoutError):
-                async with asyncio.timeout(_WATCH_S):
+                async with asyncio.timeout(_ROUND_S):
                     await dropped.wait()
             if dropped.is_set() or not client.is_connected:
                 raise ConnectionError("the Bluetooth link dropped")
-            quiet_s, busy_s = (quiet_s + _WATCH_S, 0.0) if self._heard_s == heard_s else (0.0, busy_s + _WATCH_S)
+            quiet_s, busy_s = (quiet_s + _ROUND_S, 0.0) if self._heard_s == heard_s else (0.0, busy_s + _ROUND_S)
             streamed |= busy_s >= _STREAMING_S

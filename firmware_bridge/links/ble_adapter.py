@@ -1,6 +1,7 @@
 """Shares a Bluetooth adapter: one scan for all the rigs that are wanted, and one connection attempt at a time."""
 
 import asyncio
+import sys
 import time
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
@@ -12,8 +13,6 @@ from bleak.args.bluez import BlueZAdapterArgs, BlueZScannerArgs
 from bleak.backends.device import BLEDevice
 from bleak.backends.scanner import AdvertisementData
 from bleak.exc import BleakBluetoothNotAvailableError, BleakCharacteristicNotFoundError, BleakDBusError, BleakError
-
-from firmware_bridge.links.bleak_internals import forget_adapters
 
 UART_SERVICE = "6e400001-b5a3-f393-e0a9-e50e24dcca9e"
 SCAN_S = 3.0
@@ -84,7 +83,7 @@ class BleAdapter:
                         async with asyncio.timeout(seconds):
                             await self._found.wait()
         except BleakBluetoothNotAvailableError:
-            forget_adapters()
+            _forget_adapters()
             raise
         finally:
             self._heard.clear()
@@ -132,3 +131,21 @@ def plain_errors(subject: str) -> Iterator[None]:
         raise ConnectionError(f"{subject}: {error.args[0] if len(error.args) == 2 else error}") from error
     except TimeoutError as error:
         raise ConnectionError(f"{subject} did not answer in time; move it nearer, or restart it") from error
+
+
+def _forget_adapters() -> None:
+    """Have bleak list BlueZ's objects afresh on its next call. This ends every Bluetooth link of the running loop.
+
+    It is the only place that reaches into bleak's private attributes. On Linux, bleak lists BlueZ's objects once for
+    each D-Bus connection and then follows signals, but it drops the signals that arrive together with the list. An
+    adapter that comes up just then, as when the machine starts, stays missing for as long as the process lives. bleak
+    has no public way to ask for the list again.
+
+    With a bleak whose insides differ it does nothing, so that only this remedy is lost. A test shows when that is so.
+    """
+    with suppress(KeyError, AttributeError):  # only on Linux has bleak loaded this module
+        managers = sys.modules["bleak.backends.bluezdbus.manager"]._global_instances
+        manager = managers.get(asyncio.get_running_loop())
+        if manager and manager._bus and manager._bus_watcher_task:
+            manager._bus_watcher_task.cancel()  # or it would log a lost connection at every attempt
+            manager._bus.disconnect()

@@ -15,7 +15,7 @@ from schemas import topics
 from schemas.endpoint import Endpoint
 from schemas.errors import InputError
 
-MAX_UNCONFIRMED = 32
+MAX_IN_FLIGHT = 32
 STALLED_S = 5.0
 
 Send = Callable[[Frame], Awaitable[None]]
@@ -24,13 +24,13 @@ Send = Callable[[Frame], Awaitable[None]]
 
 @asynccontextmanager
 async def to_broker(endpoint: Endpoint, rig_id: str) -> AsyncIterator[Send]:
-    """Leaving waits until the broker has confirmed every frame."""
+    """Leaving waits until the broker has acknowledged every frame."""
     topic = topics.rig(rig_id, "raw")
-    unconfirmed: deque[asyncio.Future[bool]] = deque()
+    in_flight: deque[asyncio.Future[bool]] = deque()
 
-    async def settle(leaving: int) -> None:
-        while unconfirmed and (len(unconfirmed) > leaving or unconfirmed[0].done()):
-            if not await unconfirmed.popleft():
+    async def await_pubacks(leaving: int) -> None:
+        while in_flight and (len(in_flight) > leaving or in_flight[0].done()):
+            if not await in_flight.popleft():
                 raise InputError(
                     f"{endpoint}: the broker stopped taking frames; check that it is running, "
                     f"and that this account may publish to {topic}"
@@ -39,11 +39,11 @@ async def to_broker(endpoint: Endpoint, rig_id: str) -> AsyncIterator[Send]:
     async with connect(endpoint) as link:
 
         async def send(frame: Frame) -> None:
-            unconfirmed.append(link.send(topic, encode_frame(frame)))
-            await settle(MAX_UNCONFIRMED)
+            in_flight.append(link.send(topic, encode_frame(frame)))
+            await await_pubacks(MAX_IN_FLIGHT)
 
         yield send
-        await settle(0)
+        await await_pubacks(0)
 
 
 @asynccontextmanager

@@ -4,6 +4,7 @@ import asyncio
 import errno
 import threading
 import time
+from collections import deque
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
@@ -11,7 +12,6 @@ import serial
 from serial.tools import list_ports
 
 from firmware_bridge.links import source
-from firmware_bridge.links.byte_queue import PORTION_BYTES, ByteQueue
 from firmware_bridge.links.source import Source
 from schemas import platform
 
@@ -29,6 +29,14 @@ _CAUSES = {
 }
 # On Windows, pyserial's errors have no errno and only quote the system's, which denies access to a port in use.
 _WINDOWS_CAUSES = {"FileNotFoundError(": _ABSENT, "PermissionError(": _IN_USE}
+
+MAX_QUEUED_BYTES = 2**20
+"""Eleven seconds at 921,600 baud."""
+
+PORTION_BYTES = 16 * 1024
+"""The most that one rig gets through before the event loop turns to the others."""
+
+PATIENCE_S = 0.5
 
 
 def find_port(usb_serial: str) -> str:
@@ -84,6 +92,68 @@ def _write_or_discard(port: serial.Serial, data: bytes) -> None:
         # Closing a port waits for what it has not sent, on Linux for 30 s.
         port.reset_output_buffer()
         raise
+
+
+class ByteQueue:
+    """Passes bytes from the reader thread to the event loop.
+
+    When it is full the thread waits a little, which slows a sender that has flow control. Then the oldest go.
+    """
+
+    def __init__(self) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._ready = asyncio.Event()
+        self._room = threading.Condition()
+        self._portions: deque[tuple[bytearray, float]] = deque()
+        self._bytes = 0
+        self._overflowing = False
+        self._failure: Exception | None = None
+
+    def put(self, data: bytes, arrival_s: float) -> int:
+        """From the thread. Returns the number of bytes dropped to make room."""
+        dropped = 0
+        with self._room:
+            if not self._overflowing:
+                self._overflowing = not self._room.wait_for(lambda: self._bytes < MAX_QUEUED_BYTES, PATIENCE_S)
+            while self._bytes >= MAX_QUEUED_BYTES:
+                size = len(self._portions.popleft()[0])
+                self._bytes -= size
+                dropped += size
+            if not self._portions:
+                self._wake()
+            joins = self._portions and len(self._portions[-1][0]) + len(data) <= PORTION_BYTES
+            portion = self._portions.pop()[0] if joins else bytearray()
+            portion += data
+            self._portions.append((portion, arrival_s))
+            self._bytes += len(data)
+        return dropped
+
+    def fail(self, error: Exception) -> None:
+        """From the thread. `take` raises the error once it has given all the bytes."""
+        with self._room:
+            self._failure = error
+            self._wake()
+
+    async def take(self) -> tuple[bytes, float]:
+        """The oldest portion, and when its last byte arrived."""
+        if self._portions:
+            await asyncio.sleep(0)
+        while True:
+            with self._room:
+                if self._portions:
+                    portion, arrival_s = self._portions.popleft()
+                    self._bytes -= len(portion)
+                    self._overflowing = False
+                    self._room.notify()
+                    return bytes(portion), arrival_s
+                if self._failure:
+                    raise self._failure
+                self._ready.clear()
+            await self._ready.wait()
+
+    def _wake(self) -> None:
+        with suppress(RuntimeError):  # the loop has closed
+            self._loop.call_soon_threadsafe(self._ready.set)
 
 
 class _SilenceError(Exception):

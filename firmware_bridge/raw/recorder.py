@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from firmware_bridge.raw import encoding
-from firmware_bridge.raw.folder import RawFolder
+from firmware_bridge.raw.writer import RawFolder
 from firmware_bridge.wire.frames import Frame, FrameError
 
 log = logging.getLogger(__name__)

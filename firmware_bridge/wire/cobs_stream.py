@@ -6,7 +6,7 @@ from contextlib import suppress
 from cobs import cobs
 
 from firmware_bridge.wire.frames import MAX_FRAME_BYTES, Frame, FrameError, decode_frame, encode_frame, frame_bytes
-from firmware_bridge.wire.receipts import RECEIPT_BYTES, Receipt, ReceiptError, decode_receipt, encode_receipt
+from firmware_bridge.wire.receipts import Receipt, encode_receipt
 
 MAX_ENCODED_BYTES = MAX_FRAME_BYTES + MAX_FRAME_BYTES // 254 + 1
 _RESCUE_TRIES = 4
@@ -25,24 +25,6 @@ def encode_stream_receipt(receipt: Receipt) -> bytes:
 def _delimited(payload: bytes) -> bytes:
     encoded: bytes = cobs.encode(payload)
     return encoded + b"\0"
-
-
-class ReceiptDecoder:
-    """A device's side: finds the receipts in bytes that are cut anywhere, and passes over all else."""
-
-    _ENCODED_BYTES = RECEIPT_BYTES + 1
-
-    def __init__(self) -> None:
-        self._pending = b""
-
-    def feed(self, data: bytes) -> list[Receipt]:
-        *ended, rest = (self._pending + data).split(b"\0")
-        self._pending = rest[-self._ENCODED_BYTES :]
-        receipts = []
-        for segment in ended:
-            with suppress(cobs.DecodeError, ReceiptError):
-                receipts.append(decode_receipt(cobs.decode(segment[-self._ENCODED_BYTES :])))
-        return receipts
 
 
 class StreamDecoder:

@@ -1,4 +1,4 @@
-"""The receipt that the service sends to a device: a promise that the device may forget some samples."""
+"""The receipt with which the service tells a device that it may forget some samples."""
 
 import struct
 import zlib

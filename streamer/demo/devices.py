@@ -10,8 +10,7 @@ from contextlib import suppress
 import numpy as np
 
 from firmware_bridge.links.mqtt import MqttLink
-from firmware_bridge.wire.burst_emulator import BurstEmulator
-from firmware_bridge.wire.emulator import DeviceStatus, Emulator
+from firmware_bridge.wire.emulator import BurstEmulator, DeviceStatus, Emulator
 from firmware_bridge.wire.frames import Frame, encode_frame
 from firmware_bridge.wire.receipts import ReceiptError, decode_receipt
 from schemas import topics

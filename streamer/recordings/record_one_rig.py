@@ -15,8 +15,8 @@ from firmware_bridge.block import Block
 from firmware_bridge.links.mqtt import MqttLink, connect
 from firmware_bridge.links.open import Source, open_source
 from firmware_bridge.raw import encoding
-from firmware_bridge.raw.file import RawFile
 from firmware_bridge.raw.recorder import FLUSH_S
+from firmware_bridge.raw.writer import RawFile
 from firmware_bridge.timeline.timeline import Timeline
 from firmware_bridge.wire.frames import Frame, FrameError, decode_frame
 from schemas import topics

@@ -17,11 +17,10 @@ from schemas.endpoint import Endpoint, is_loopback, join_address
 from schemas.site import Site, User
 from schemas.version import NOTICE
 from streamer.service.processes.broker import EmbeddedBroker, embedded_broker
-from streamer.service.processes.dashboard_child import dashboard_child
+from streamer.service.processes.child import dashboard_child
 from streamer.service.processes.ports import require_free
 from streamer.service.rigs.scheduler import Scheduler
-from streamer.service.shard import Shard
-from streamer.service.site_file import LoadedSite, SiteFile
+from streamer.service.site_file import LoadedSite, Shard, SiteFile
 from streamer.service.sleep import KeepAwake
 from streamer.service.verbose import narrate
 from streamer.service.warm_up import warm_up
@@ -77,7 +76,7 @@ async def serve(site_file: Path, shard: Shard, *, dashboard: bool) -> None:
             has_logins = dashboard or (metrics and not is_loopback(metrics[0]))
             return ["people's logins"] if has_logins and _people(loaded.site) != _people(site) else []
 
-        _in_background(stack, source.follow(apply))
+        _in_background(stack, source.reload_on_change(apply))
         if log.isEnabledFor(logging.DEBUG):
             _in_background(stack, narrate(worker))
         if metrics:

@@ -1,7 +1,10 @@
-"""Following the site file and its rig files while the service runs."""
+"""Which of a site's rigs a worker serves, and reading their files again when they change."""
 
 import asyncio
 import logging
+import re
+import socket
+import zlib
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -13,7 +16,6 @@ from schemas.errors import InputError
 from schemas.rig import Rig
 from schemas.site import Site, SiteRig
 from streamer.motion.estimator import Estimator
-from streamer.service.shard import Shard
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +35,38 @@ MAX_WINDOWS_RIGS = platform.WINDOWS_SOCKETS - 62
 """Every rig has a socket, and the rest are for the worker's own links and its metrics."""
 
 _Looks = dict[Path, tuple[int, int, int] | None]
+
+
+@dataclass(frozen=True)
+class Shard:
+    """The share of worker `number` of `count`, counted from 1."""
+
+    number: int = 1
+    count: int = 1
+
+    @classmethod
+    def parse(cls, text: str) -> "Shard":
+        match = re.fullmatch(r"(\d{1,4})/(\d{1,4})", text.strip())
+        if not match or not 1 <= int(match[1]) <= int(match[2]):
+            raise InputError(f"--shard {text}: write K/N with K from 1 to N, such as 1/2 and 2/2")
+        return cls(int(match[1]), int(match[2]))
+
+    @property
+    def worker_name(self) -> str:
+        host = re.sub(r"[^A-Za-z0-9_-]", "-", socket.gethostname().partition(".")[0])[:48] or "worker"
+        return host if self.count == 1 else f"{host}-{self.number}of{self.count}"
+
+    def rigs(self, site: Site) -> tuple[SiteRig, ...]:
+        """Rigs are dealt out in the order of the file, so one added at the end moves no other."""
+        if self.count > 1 and not site.broker.url:
+            raise InputError("--shard: workers must share a broker; set broker.url in the site file")
+        if self.number > len(site.rigs):
+            raise InputError(f"--shard {self.number}/{self.count}: the site has only {len(site.rigs)} rigs; use fewer")
+        return site.rigs[self.number - 1 :: self.count]
+
+    def adopts(self, rig: str) -> bool:
+        """An adopted rig has no place in the file, so its id decides."""
+        return zlib.crc32(rig.encode()) % self.count == self.number - 1
 
 
 def load_rig(file: Path, method: str) -> Rig:
@@ -69,16 +103,14 @@ class LoadedSite:
             if self.shard.adopts(entry.id):
                 try:
                     _check_room(len(rigs) + 1)
-                    loaded[entry.file] = rigs[entry.id] = loaded.get(entry.file) or load_rig(
-                        entry.file, self.site.method
-                    )
+                    rig = loaded.get(entry.file) or load_rig(entry.file, self.site.method)
+                    loaded[entry.file] = rigs[entry.id] = rig
                 except (InputError, OSError) as error:
                     problems.append(
                         f"The adopted rig {entry.id} is not served, so its hits are not seen: {_line(error)}"
                     )
-        return LoadedSite(
-            self.site.model_copy(update={"rigs": (*self.site.rigs, *entries)}), rigs, self.shard
-        ), problems
+        site = self.site.model_copy(update={"rigs": (*self.site.rigs, *entries)})
+        return LoadedSite(site, rigs, self.shard), problems
 
 
 class SiteFile:
@@ -107,7 +139,7 @@ class SiteFile:
         """Even if no file looks changed. A signal handler may call this."""
         self._asked = True
 
-    async def follow(self, apply: Callable[[LoadedSite], Awaitable[Iterable[str]]]) -> NoReturn:
+    async def reload_on_change(self, apply: Callable[[LoadedSite], Awaitable[Iterable[str]]]) -> NoReturn:
         """`apply` returns what else needs a restart. If it raises `InputError`, it must have changed nothing."""
         last, looks = self._read_as, 0
         while True:
@@ -127,7 +159,7 @@ class SiteFile:
         try:
             loaded, waiting = await asyncio.to_thread(self._read)
             self._waiting_for_restart = [*waiting, *await apply(loaded)]
-        except Exception as error:  # whatever a file brings about, the next one must be followed
+        except Exception as error:  # whatever a file brings about, the next one must be read
             self._mistake = _line(error)
         else:
             self.loaded, self._mistake = loaded, None

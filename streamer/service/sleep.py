@@ -56,7 +56,7 @@ class KeepAwake:
                 log.warning("%s", self.problem)
 
 
-class SleepWatch:
+class SuspendDetector:
     """`on_pause` is given each span, in Unix time, in which this process stood still. A stepped clock makes none."""
 
     def __init__(self, on_pause: Callable[[Span], None]) -> None:

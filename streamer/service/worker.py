@@ -29,9 +29,8 @@ from streamer.service.rigs.squad import Squad
 from streamer.service.roster.cache import RosterCache
 from streamer.service.roster.requests import RosterRequests
 from streamer.service.roster.unlisted import UnlistedRigs
-from streamer.service.shard import Shard
-from streamer.service.site_file import LoadedSite
-from streamer.service.sleep import SleepWatch
+from streamer.service.site_file import LoadedSite, Shard
+from streamer.service.sleep import SuspendDetector
 from streamer.store.database import Database, PackedMessage
 from streamer.store.store import Store, StoreError
 from streamer.upkeep.retention import keep_for
@@ -102,7 +101,7 @@ class Worker:
         self.store = Store(site.data_dir, scheduler.stand_back)
         self.outbox = Outbox(endpoints, self.store, ids, on_confirm=self._copy)
         self._board = StatusBoard(name, self._control, self._pack_status, partial(self._copy, retain=True))
-        self._board.follow(rigs)
+        self._board.set_rigs(rigs)
         self.alerts = OpenAlerts(ids, self.store, self._board.changed)
         self._history = HistoryReplies(name, endpoints, ids, self.store, self.alerts)
         self.roster = RosterCache(site, self.store, ids, on_change=self._roster_changed, on_correction=self._corrected)
@@ -123,7 +122,7 @@ class Worker:
             store=self.store,
             levels_at=self.roster.levels_at,
         )
-        self._sleep = SleepWatch(self.squad.take_pause)
+        self._sleep = SuspendDetector(self.squad.take_pause)
         self.squad.look_for_pause = self._sleep.look
         self._connected_s = self._announce_at_s = 0.0
         self._was_online = False
@@ -170,7 +169,7 @@ class Worker:
         self._listed = listed
         self._arrange()
         self.roster.set_site(listed.site)
-        self._pushes.follow(listed.site.notify)
+        self._pushes.configure(listed.site.notify)
         self._roster_changed()
 
     def problems(self) -> list[str]:
@@ -234,7 +233,7 @@ class Worker:
             self._board.retire(self.describe(rig).model_copy(update=last))
         self._former_rigs |= self.squad.runners.keys()
         self.squad.apply(served.site, served.rigs)
-        self._board.follow(self.squad.runners)
+        self._board.set_rigs(self.squad.runners)
         self._answer_for_rigs()
 
     def _answer_for_rigs(self) -> None:
@@ -242,7 +241,7 @@ class Worker:
         if ids != self._ids:
             self._ids[:] = ids
             for rig in ids:
-                self.alerts.follow(rig)
+                self.alerts.add_rig(rig)
             self.outbox.refetch()
 
     def _publish(self, message: Alert | Impact, arrival_s: float | None) -> None:

@@ -11,9 +11,8 @@ from pathlib import Path
 from mcap.writer import MCAP0_MAGIC
 
 from firmware_bridge.block import INDEX_MODULUS
-from firmware_bridge.raw.file import RawFile
-from firmware_bridge.raw.folder import ask_for_release
 from firmware_bridge.raw.reader import raw_messages, raw_rigs
+from firmware_bridge.raw.writer import RawFile, ask_for_release
 from firmware_bridge.wire.frames import HEADER
 from schemas.errors import InputError
 from schemas.files import drafting

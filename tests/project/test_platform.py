@@ -21,14 +21,14 @@ from types import SimpleNamespace
 import pytest
 
 from firmware_bridge.raw import RawRecorder, read_raw
-from firmware_bridge.raw.folder import RawFolder, ask_for_release
+from firmware_bridge.raw.writer import RawFolder, ask_for_release
 from schemas import platform
 from schemas.errors import InputError
 from schemas.files import drafting
 from schemas.site import Site, SiteRig
 from streamer.service import site_file
 from streamer.service.processes import guardian
-from streamer.service.shard import Shard
+from streamer.service.site_file import Shard
 from streamer.store.database import make_private
 from tests.support.athlete import Athlete
 from tests.support.brokers import Listener

@@ -8,9 +8,8 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from firmware_bridge.wire.burst_emulator import BurstEmulator
 from firmware_bridge.wire.cobs_stream import encode_stream
-from firmware_bridge.wire.emulator import Emulator
+from firmware_bridge.wire.emulator import BurstEmulator, Emulator
 from firmware_bridge.wire.frames import encode_frame
 from streamer.simulation.match import Hit, Match
 from streamer.simulation.presets import helmet

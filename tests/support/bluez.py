@@ -96,7 +96,7 @@ class Bluez:
     def receipts(self, address=ADDRESS):
         """Those written since the last call, or none after a moment."""
         # Imported here, since the daemon runs without the project on its path.
-        from firmware_bridge.wire.cobs_stream import ReceiptDecoder
+        from tests.support.ptys import ReceiptDecoder
 
         return ReceiptDecoder().feed(self.read(address))
 

@@ -9,8 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from firmware_bridge.wire.burst_emulator import BurstConfig
-from firmware_bridge.wire.emulator import DeviceStatus, Emulator
+from firmware_bridge.wire.emulator import BurstConfig, DeviceStatus, Emulator
 from firmware_bridge.wire.frames import MAX_FRAME_BYTES, decode_frame, encode_frame
 from firmware_bridge.wire.receipts import encode_receipt
 from tests.support.needs import ROOT, program

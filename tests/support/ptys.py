@@ -7,10 +7,30 @@ import struct
 import termios
 import threading
 import tty
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
-from firmware_bridge.wire.cobs_stream import ReceiptDecoder
+from cobs import cobs
+
+from firmware_bridge.wire.receipts import RECEIPT_BYTES, ReceiptError, decode_receipt
 from tests.support.processes import wait_for
+
+
+class ReceiptDecoder:
+    """A device's side: finds the receipts in bytes that are cut anywhere, and passes over all else."""
+
+    _ENCODED_BYTES = RECEIPT_BYTES + 1
+
+    def __init__(self):
+        self._pending = b""
+
+    def feed(self, data):
+        *ended, rest = (self._pending + data).split(b"\0")
+        self._pending = rest[-self._ENCODED_BYTES :]
+        receipts = []
+        for segment in ended:
+            with suppress(cobs.DecodeError, ReceiptError):
+                receipts.append(decode_receipt(cobs.decode(segment[-self._ENCODED_BYTES :])))
+        return receipts
 
 
 class Cable:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from firmware_bridge.raw import encoding
-from firmware_bridge.raw.file import RawFile
+from firmware_bridge.raw.writer import RawFile
 from firmware_bridge.wire.emulator import Emulator
 from schemas.errors import InputError
 from schemas.units import G

@@ -8,8 +8,7 @@ from functools import cache
 
 import numpy as np
 
-from firmware_bridge.wire.burst_emulator import BurstConfig
-from firmware_bridge.wire.emulator import Emulator
+from firmware_bridge.wire.emulator import BurstConfig, Emulator
 from firmware_bridge.wire.frames import decode_frame, encode_frame
 from streamer.simulation.match import Hit, Match
 from streamer.simulation.presets import helmet

@@ -105,7 +105,7 @@ def serve_command(
 ) -> None:
     """Run the service: read the site's rigs, and publish motion, alerts and impacts."""
     from streamer.service.serve import serve
-    from streamer.service.shard import Shard
+    from streamer.service.site_file import Shard
 
     start_logging(logging.DEBUG if verbose else logging.WARNING if quiet else logging.INFO)
     sys.stdout = unblocked(sys.stdout)

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import logging
+import os
 import re
 import secrets
 import shutil
@@ -12,6 +13,7 @@ from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
+from typing import NoReturn
 
 import nats.errors
 
@@ -20,9 +22,8 @@ from schemas import platform
 from schemas.endpoint import is_loopback
 from schemas.errors import InputError
 from schemas.site import Broker, Site
-from streamer.service.processes.broker_config import KEEPER_ROLE, SERVICE_ROLE, STORE, Account, configuration
-from streamer.service.processes.broker_log import BrokerLog
-from streamer.service.processes.broker_store import look_after, working_folder
+from streamer.service.processes.broker_config import ADMIN_ROLE, SERVICE_ROLE, STORE, Account, configuration
+from streamer.service.processes.broker_store import limit_and_prune, working_folder
 from streamer.service.processes.child import Child
 from streamer.service.processes.ports import require_free
 
@@ -30,6 +31,72 @@ log = logging.getLogger(__name__)
 
 ANSWER_S = 30
 PORT_WAIT_S = 2.0
+
+LOOK_EVERY_S = 1.0
+REPEAT_AFTER_S = 300.0
+MOST_WARNINGS = 20
+"""In each `REPEAT_AFTER_S`, a refusal in the broker's log is told once, and at most this many different ones are."""
+
+_CLIENT = r"\[ERR\] (?P<host>\S+):\d+ - .*? - "
+_REFUSALS = {
+    re.compile(_CLIENT + "unacceptable protocol version of 5"): (
+        "a client at {host} asks for MQTT 5, which the embedded broker does not speak;"
+        " set the client to MQTT 3.1.1, or run Mosquitto and give it as broker.url"
+    ),
+    re.compile(_CLIENT + "authentication error"): (
+        "a client at {host} was turned away; give it the name and password of one of the [[users]]"
+    ),
+    re.compile(_CLIENT + r'Publish Violation - .*Subject "(?P<subject>[\w.-]{1,120})"'): (
+        "a client at {host} publishes on {subject}, which its account may not, so its messages are dropped;"
+        " a device's account must have the name of its rig's id"
+    ),
+}
+
+
+class _BrokerLog:
+    """The broker's log file, which is the only place where it says whom it turned away. It starts empty."""
+
+    def __init__(self, file: Path) -> None:
+        self._file = file
+        file.unlink(missing_ok=True)
+
+    def size(self) -> int:
+        with suppress(FileNotFoundError):
+            return self._file.stat().st_size
+        return 0
+
+    def since(self, offset: int) -> str:
+        """What was written past this many bytes, or all if the file has been rotated since."""
+        with suppress(FileNotFoundError), self._file.open("rb") as file:
+            file.seek(offset if offset <= os.fstat(file.fileno()).st_size else 0)
+            return file.read().decode(errors="replace")
+        return ""
+
+    def last_words(self) -> str:
+        return self.since(0).strip().rpartition("\n")[2] or "see its message above"
+
+    async def report_refusals(self) -> NoReturn:
+        """Warn of each in this process's log. A client is often not told why it fails, or that it does."""
+        offset, now = 0, asyncio.get_running_loop().time
+        while True:
+            told: set[str] = set()
+            end_s = now() + REPEAT_AFTER_S
+            while now() < end_s:
+                await asyncio.sleep(LOOK_EVERY_S)
+                size = self.size()
+                # The end only, so that a client which fails in a loop costs the event loop little.
+                lines, offset = self.since(max(offset, size - 16_384)).splitlines(), size
+                for sentence in filter(None, map(_explain, lines)):
+                    if sentence not in told and len(told) < MOST_WARNINGS:
+                        told.add(sentence)
+                        log.warning("%s", sentence)
+
+
+def _explain(line: str) -> str | None:
+    for pattern, sentence in _REFUSALS.items():
+        if found := pattern.search(line):
+            return sentence.format(host=found["host"], subject=found.groupdict().get("subject", "").replace(".", "/"))
+    return None
 
 
 def server_program() -> str:
@@ -46,12 +113,12 @@ class EmbeddedBroker:
     def __init__(self, site: Site, folder: Path) -> None:
         self._settings = site.broker
         self._folder = folder
-        self._log = BrokerLog(folder / "broker.log")
+        self._log = _BrokerLog(folder / "broker.log")
         self._config_file = folder / "broker.conf"
         # A dot keeps these names apart from any user's.
         self._own = [
             Account(f"own.{name}", role, secrets.token_hex(24))
-            for name, role in (("service", SERVICE_ROLE), ("dashboard", "medic"), ("keeper", KEEPER_ROLE))
+            for name, role in (("service", SERVICE_ROLE), ("dashboard", "medic"), ("admin", ADMIN_ROLE))
         ]
         (local,) = site.broker.endpoints()
         self.service, self.dashboard, _ = (
@@ -103,7 +170,7 @@ class EmbeddedBroker:
         try:
             async with asyncio.timeout(ANSWER_S):
                 await first.wait_connected()
-                await look_after(native_port, self._own[-1], self._folder, started_s)
+                await limit_and_prune(native_port, self._own[-1], self._folder, started_s)
         except (OSError, nats.errors.Error) as error:
             raise _StoreFault(
                 f"the embedded broker does not work ({first.problem or str(error) or 'no answer'})"

@@ -14,11 +14,11 @@ STORE = "broker"
 """The name of the folder that holds the sessions and waiting messages, which are health data."""
 
 SERVICE_ROLE = "service"
-KEEPER_ROLE = "keeper"
-"""The account that looks after the broker's store, through NATS's own protocol."""
+ADMIN_ROLE = "admin"
+"""The account that limits and prunes the broker's store, through NATS's own protocol."""
 
 REDELIVER_S = 5
-"""A message that a subscriber has not confirmed comes again after this long, and no sooner after a reconnection."""
+"""A message that a subscriber has not acknowledged comes again after this long, and no sooner after a reconnection."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ def _below(*roots: str) -> list[str]:
 
 def _user(account: Account) -> dict[str, Any]:
     login = {"user": account.name, "password": account.password}
-    if account.role == KEEPER_ROLE:
+    if account.role == ADMIN_ROLE:
         return login | {"allowed_connection_types": ["STANDARD"]}
     general = _below(topics.ROOT, topics.JSON_ROOT)
     everything = general + _below(topics.MEDIC_ROOT)

@@ -1,4 +1,4 @@
-"""What the embedded broker keeps: subscribers' sessions, and the QoS 1 messages that they have yet to confirm.
+"""What the embedded broker keeps: subscribers' sessions, and the QoS 1 messages that they have yet to acknowledge.
 
 The broker refuses every QoS 1 message once it cannot write, alerts too. So while it runs, its store is in memory where
 the system has a folder for that, and never depends on the data disk. When it ends, also after a kill -9 of the service,
@@ -85,14 +85,14 @@ async def _wait_for_release(folder: Path) -> None:
     raise InputError("the embedded broker of an earlier run has not ended; stop it, then start again")
 
 
-async def look_after(native_port: int, keeper: Account, folder: Path, started_s: float) -> None:
+async def limit_and_prune(native_port: int, admin: Account, folder: Path, started_s: float) -> None:
     """Bound the store, and clear out what connections before the Unix time `started_s` have left.
 
     NATS has no setting for either. It makes its streams when the first MQTT client connects, so one must have done so.
     """
     room = shutil.disk_usage(folder).free
     client = await nats.connect(
-        f"nats://127.0.0.1:{native_port}", user=keeper.name, password=keeper.password, allow_reconnect=False
+        f"nats://127.0.0.1:{native_port}", user=admin.name, password=admin.password, allow_reconnect=False
     )
     try:
         streams = client.jsm(timeout=30)

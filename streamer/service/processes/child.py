@@ -1,4 +1,4 @@
-"""A child process that cannot outlive this one."""
+"""A child process that cannot outlive this one, such as the dashboard."""
 
 import asyncio
 import logging
@@ -13,8 +13,10 @@ from typing import NoReturn, Self, TextIO
 
 from firmware_bridge.links.reconnect import Reconnector
 from schemas import platform
+from schemas.endpoint import PASSWORD_VARIABLE, URL_VARIABLE, USERNAME_VARIABLE, Endpoint
 
 log = logging.getLogger(__name__)
+
 
 HEADSTREAM = (sys.executable, "-P", "-m", "streamer")
 _GUARDIAN = (sys.executable, "-I", "-S", str(Path(__file__).with_name("guardian.py")))
@@ -107,3 +109,16 @@ def _relay(output: TextIO) -> None:
         while line := output.readline(_LONGEST_LINE):
             with suppress(OSError, ValueError):
                 sys.stderr.write(line)
+
+
+def dashboard_child(site_file: Path, account: Endpoint | None) -> Child:
+    """The dashboard uses the site's broker, as the service does, although its command would obey the environment first.
+
+    With `account`, it uses that name and password on the broker instead of the site's or the environment's.
+    """
+    environment: dict[str, str | None] = {URL_VARIABLE: None}
+    if account:
+        environment |= {USERNAME_VARIABLE: account.username, PASSWORD_VARIABLE: account.password}
+    verbose = ["--verbose"] if log.isEnabledFor(logging.DEBUG) else []
+    command = [*HEADSTREAM, *verbose, "dashboard", str(site_file.absolute()), "--quiet"]
+    return Child("dashboard", command, environment=environment)

@@ -90,7 +90,7 @@ def main(scratch: str, keep: str, command: list[str]) -> int:
     signal.signal(signal.SIGTERM, lambda *_: None)
     orphaned = threading.Event()
 
-    def watch_parent() -> None:
+    def listen_to_parent() -> None:
         while os.read(sys.stdin.fileno(), 1):
             if sys.platform != "win32":
                 child.send_signal(signal.SIGHUP)
@@ -102,7 +102,7 @@ def main(scratch: str, keep: str, command: list[str]) -> int:
             with suppress(OSError):
                 _hold(scratch, stack)
         child = _start(command)
-        threading.Thread(target=watch_parent, daemon=True).start()
+        threading.Thread(target=listen_to_parent, daemon=True).start()
         status = child.wait()
         if scratch and orphaned.is_set():
             _clear(Path(scratch), Path(keep) if keep else None)

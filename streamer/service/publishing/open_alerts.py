@@ -30,7 +30,7 @@ class OpenAlerts:
         self._open: defaultdict[str, dict[str, Alert]] = defaultdict(dict)
         self._store = store
         self._on_change = on_change
-        self._followed = set(rigs)
+        self._rigs = set(rigs)
         self._more_in_store = set(rigs)
         self._unchecked: dict[str, str] = {}
         self._closed: dict[str, None] = {}
@@ -44,10 +44,10 @@ class OpenAlerts:
     def ids(self, rig: str) -> list[str]:
         return list(self._open.get(rig, ()))
 
-    def follow(self, rig: str) -> None:
+    def add_rig(self, rig: str) -> None:
         """List this rig's stored alerts too, from the next `load` on."""
-        if rig not in self._followed:
-            self._followed.add(rig)
+        if rig not in self._rigs:
+            self._rigs.add(rig)
             self._more_in_store.add(rig)
 
     def add(self, alert: Alert) -> None:
@@ -94,7 +94,7 @@ class OpenAlerts:
 
     async def reload(self) -> None:
         """Read the open alerts from the store again, because some have been given to another athlete."""
-        self._more_in_store |= self._followed | self._open.keys()
+        self._more_in_store |= self._rigs | self._open.keys()
         await self.load()
 
     async def load(self) -> None:

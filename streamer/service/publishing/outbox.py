@@ -26,8 +26,8 @@ NEW_ALERTS_IN_FLIGHT = 200
 
 REPEAT_AFTER_S = 5.0
 REPEAT_BEFORE_S = 2.0
-"""A subscriber may need longer than the service to find a broker that is back, and a dying broker may confirm what it
-never passes on. So what was confirmed this close to an outage is sent once more."""
+"""A subscriber may need longer than the service to find a broker that is back, and a dying broker may acknowledge what
+it never passes on. So what was delivered this close to an outage is sent once more."""
 
 MAX_ATTEMPTS = 5
 SET_ASIDE_S = 30.0
@@ -43,9 +43,9 @@ class _Queue:
         self.kind = kind
         self.link = link
         self.waiting: dict[str, PackedMessage] = {}
-        self.flying: dict[str, list[PackedMessage]] = {}
+        self.sending: dict[str, list[PackedMessage]] = {}
         self.in_flight = 0
-        self.confirmed: dict[str, tuple[float, PackedMessage]] = {}
+        self.delivered: dict[str, tuple[float, PackedMessage]] = {}
         self.fetch_at_s: float | None = 0.0
         """When to look in the store, if it may hold more."""
         self.last_up_s: float | None = None
@@ -56,11 +56,11 @@ class _Queue:
         return len(self.waiting) + self.in_flight
 
     def add(self, message: PackedMessage) -> None:
-        for each in self.flying.get(message.id, ()):
+        for each in self.sending.get(message.id, ()):
             if each.revision > message.revision or each.payload == message.payload:
                 return
-        waiting, (_, confirmed) = self.waiting.get(message.id, message), self.confirmed.get(message.id, (0, message))
-        if waiting.revision > message.revision or confirmed.revision > message.revision:
+        waiting, (_, delivered) = self.waiting.get(message.id, message), self.delivered.get(message.id, (0, message))
+        if waiting.revision > message.revision or delivered.revision > message.revision:
             return
         self.waiting[message.id] = message
         if len(self.waiting) > CAPACITY[self.kind]:
@@ -69,25 +69,25 @@ class _Queue:
             del self.waiting[next(each.id for each in self.waiting.values() if each.rig == busiest)]
             self.fetch_at_s = self.fetch_at_s or 0.0
 
-    def take_off(self, impact_id: str) -> PackedMessage:
-        self.flying.setdefault(impact_id, []).append(message := self.waiting.pop(impact_id))
+    def start_sending(self, impact_id: str) -> PackedMessage:
+        self.sending.setdefault(impact_id, []).append(message := self.waiting.pop(impact_id))
         self.in_flight += 1
         return message
 
-    def land(self, message: PackedMessage) -> None:
-        self.flying[message.id].remove(message)
+    def end_sending(self, message: PackedMessage) -> None:
+        self.sending[message.id].remove(message)
         self.in_flight -= 1
-        if not self.flying[message.id]:
-            del self.flying[message.id]
+        if not self.sending[message.id]:
+            del self.sending[message.id]
 
-    def has_sent(self, message: PackedMessage) -> bool:
-        return message.id in self.confirmed and self.confirmed[message.id][1].revision >= message.revision
+    def was_delivered(self, message: PackedMessage) -> bool:
+        return message.id in self.delivered and self.delivered[message.id][1].revision >= message.revision
 
-    def confirm(self, message: PackedMessage, now_s: float) -> None:
-        _, known = self.confirmed.pop(message.id, (0, message))
-        self.confirmed[message.id] = now_s, max(message, known, key=lambda each: each.revision)
-        if len(self.confirmed) > CAPACITY[self.kind]:
-            del self.confirmed[next(iter(self.confirmed))]
+    def note_delivery(self, message: PackedMessage, now_s: float) -> None:
+        _, known = self.delivered.pop(message.id, (0, message))
+        self.delivered[message.id] = now_s, max(message, known, key=lambda each: each.revision)
+        if len(self.delivered) > CAPACITY[self.kind]:
+            del self.delivered[next(iter(self.delivered))]
 
     def plan_repeat(self, since_s: float, now_s: float) -> None:
         self._repeat_since_s = since_s if self._repeat_at_s is None else min(since_s, self._repeat_since_s)
@@ -98,10 +98,10 @@ class _Queue:
         if self._repeat_at_s is None:
             if may_forget:
                 oldest_s = now_s - 2 * REPEAT_AFTER_S
-                self.confirmed = {key: entry for key, entry in self.confirmed.items() if entry[0] >= oldest_s}
+                self.delivered = {key: entry for key, entry in self.delivered.items() if entry[0] >= oldest_s}
         elif now_s >= self._repeat_at_s:
             self._repeat_at_s = None
-            for when_s, message in self.confirmed.values():
+            for when_s, message in self.delivered.values():
                 if when_s >= self._repeat_since_s:
                     self.add(message)
 
@@ -183,11 +183,11 @@ class Outbox:
         except StoreError:
             queue.fetch_at_s = asked_s + 1
             return
-        # While the disk fails, the store does not hear of confirmations, and would offer the same ones again.
+        # While the disk fails, the store does not hear of deliveries, and would offer the same ones again.
         if len(unsent) == limit or self._store.problem:
             queue.fetch_at_s = asked_s + (SET_ASIDE_S if self._store.problem else 0)
         for message in unsent:
-            if not queue.has_sent(message):
+            if not queue.was_delivered(message):
                 queue.add(message)
                 queue.plan_repeat(asked_s, _now())
 
@@ -203,8 +203,8 @@ class Outbox:
             while queue.waiting and queue.in_flight < IN_FLIGHT[queue.kind] and queue.link.connected:
                 first = next(iter(queue.waiting))
                 # An impact that has failed goes alone, so that it is known which one breaks the connection.
-                suspects = self._attempts.keys() & {first, *queue.flying}
-                if queue is self._impacts and queue.flying and suspects:
+                suspects = self._attempts.keys() & {first, *queue.sending}
+                if queue is self._impacts and queue.sending and suspects:
                     break
                 self._send(queue, first)
             # Impacts leave the network to alerts, unless those cannot get through anyway.
@@ -212,17 +212,17 @@ class Outbox:
                 return
 
     def _send(self, queue: _Queue, impact_id: str) -> None:
-        message = queue.take_off(impact_id)
+        message = queue.start_sending(impact_id)
         sent = queue.link.send(topics.rig(message.rig, message.kind), message.payload)
-        sent.add_done_callback(partial(self._settle, queue, message))
+        sent.add_done_callback(partial(self._take_result, queue, message))
 
-    def _settle(self, queue: _Queue, message: PackedMessage, sent: asyncio.Future[bool]) -> None:
-        queue.land(message)
+    def _take_result(self, queue: _Queue, message: PackedMessage, sent: asyncio.Future[bool]) -> None:
+        queue.end_sending(message)
         if not sent.cancelled() and sent.result():
             log.debug("%s: the broker passed on %s %s", message.rig, message.kind, message.id)
             if queue is self._impacts:
                 self._attempts.pop(message.id, None)
-            queue.confirm(message, _now())
+            queue.note_delivery(message, _now())
             self._store.confirm(message)
             self._on_confirm(topics.rig(message.rig, message.kind), message.payload)
             self._pump()

@@ -95,7 +95,7 @@ class Pushes:
         self._destinations: dict[str, _Destination] = {}
         self._offered: dict[str, str | None] = {}
         self._changed = asyncio.Event()
-        self.follow(settings)
+        self.configure(settings)
 
     @property
     def problems(self) -> list[str]:
@@ -106,7 +106,7 @@ class Pushes:
             f"Phones are not told through URL {n} of [notify]: {to.problem}" for n, to in places if to.problem
         ]
 
-    def follow(self, settings: Notify) -> None:
+    def configure(self, settings: Notify) -> None:
         self._detail = settings.detail
         more = os.environ.get(settings.urls_env or "", "").strip()
         self._unset = bool(settings.urls_env) and not more

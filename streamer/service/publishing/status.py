@@ -42,7 +42,7 @@ class StatusBoard:
         self._due_s: dict[str, float] = {}
         """In the order in which they fall due."""
         self._departed: dict[str, RigStatus] = {}
-        self._flying: dict[str, float] = {}
+        self._in_flight: dict[str, float] = {}
         self._changed: dict[str, None] = {}
         self._worker_sent: WorkerStatus | None = None
 
@@ -58,9 +58,9 @@ class StatusBoard:
     @property
     def signed_off(self) -> bool:
         """The broker has every status, and knows that the worker is offline."""
-        return not self._flying and self._worker_sent is not None and not self._worker_sent.online
+        return not self._in_flight and self._worker_sent is not None and not self._worker_sent.online
 
-    def follow(self, rigs: Collection[str]) -> None:
+    def set_rigs(self, rigs: Collection[str]) -> None:
         self._every_s = max(EVERY_S, len(rigs) / MOST_PER_S)
         # Spread over the second, so that a large squad's statuses are no burst.
         fresh = {rig: time.monotonic() + self._every_s * index / len(rigs) for index, rig in enumerate(rigs)}
@@ -84,7 +84,7 @@ class StatusBoard:
             self.changed(rig)
 
     def tick(self, now_s: float) -> None:
-        if now_s - next(iter(self._flying.values()), now_s) > SLOW_S:
+        if now_s - next(iter(self._in_flight.values()), now_s) > SLOW_S:
             return
         # A squad that changes all at once is reported over some ticks, so that no frame waits long behind it.
         most = min(8 + len(self._due_s) // 10, MOST_AT_ONCE)
@@ -105,11 +105,11 @@ class StatusBoard:
             self._worker_sent = status
 
     def _send(self, topic: str, pack: Callable[[], bytes]) -> bool:
-        if topic in self._flying or not self._link.connected:
+        if topic in self._in_flight or not self._link.connected:
             return False
         payload = pack()
-        self._flying[topic] = time.monotonic()
+        self._in_flight[topic] = time.monotonic()
         sent: asyncio.Future[bool] = self._link.send(topic, payload, retain=True)
-        sent.add_done_callback(lambda _: self._flying.pop(topic))
+        sent.add_done_callback(lambda _: self._in_flight.pop(topic))
         self._on_send(topic, payload)
         return True

@@ -10,9 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from firmware_bridge.timeline.timeline import Timeline
-from firmware_bridge.wire.burst_emulator import BurstConfig, BurstEmulator
 from firmware_bridge.wire.cobs_stream import StreamDecoder, encode_stream_receipt
-from firmware_bridge.wire.emulator import DeviceStatus, Emulator
+from firmware_bridge.wire.emulator import BurstConfig, BurstEmulator, DeviceStatus, Emulator
 from firmware_bridge.wire.frames import encode_frame
 from firmware_bridge.wire.receipts import Receipt, decode_receipt
 from schemas.levels import Levels

@@ -12,11 +12,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from firmware_bridge.wire.cobs_stream import ReceiptDecoder, StreamDecoder, encode_stream, encode_stream_receipt
+from firmware_bridge.wire.cobs_stream import StreamDecoder, encode_stream, encode_stream_receipt
 from firmware_bridge.wire.frames import Frame, FrameError, decode_frame, encode_frame
 from firmware_bridge.wire.receipts import Receipt, ReceiptError, decode_receipt, encode_receipt
 from tests.support.c_device import DEVICE, INCLUDES, STRICT
 from tests.support.needs import ROOT, program
+from tests.support.ptys import ReceiptDecoder
 
 VECTORS = json.loads((DEVICE / "vectors.json").read_text())
 UNTOUCHED = b"\xaa"

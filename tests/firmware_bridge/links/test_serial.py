@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 import serial
 
-from firmware_bridge.links import byte_queue
+from firmware_bridge.links import serial_port
 from firmware_bridge.links.serial_port import open_port
 from tests.support.processes import wait_for
 from tests.support.ptys import Cable
@@ -125,11 +125,11 @@ def test_the_wrong_format_is_named(cable, start, wire, monkeypatch, site_format)
 
 
 async def test_bytes_that_the_loop_does_not_take_are_dropped_oldest_first(monkeypatch):
-    monkeypatch.setattr(byte_queue, "PATIENCE_S", 0.01)
-    queue, size = byte_queue.ByteQueue(), byte_queue.PORTION_BYTES
+    monkeypatch.setattr(serial_port, "PATIENCE_S", 0.01)
+    queue, size = serial_port.ByteQueue(), serial_port.PORTION_BYTES
     dropped = sum(queue.put(bytes([number]) * size, number) for number in range(100))
     queue.fail(EOFError())
-    kept = byte_queue.MAX_BYTES // size
+    kept = serial_port.MAX_QUEUED_BYTES // size
     assert dropped == (100 - kept) * size
     assert [await queue.take() for _ in range(kept)] == [(bytes([n]) * size, n) for n in range(100 - kept, 100)]
     with pytest.raises(EOFError):

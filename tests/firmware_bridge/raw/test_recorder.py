@@ -16,8 +16,7 @@ from mcap.reader import make_reader
 
 from firmware_bridge.raw import RawRecorder, raw_rigs, read_raw
 from firmware_bridge.raw.encoding import pack
-from firmware_bridge.raw.file import RawFile
-from firmware_bridge.raw.folder import RawFolder
+from firmware_bridge.raw.writer import RawFile, RawFolder
 from firmware_bridge.wire.frames import Frame, decode_frame, encode_frame
 from schemas.errors import InputError
 from tests.support.needs import ROOT
@@ -85,7 +84,7 @@ def test_files_rotate_by_age_and_when_deleted(tmp_path, monkeypatch):
     folder.write([("a", 0, *pack(frame(0)))])
     next(tmp_path.iterdir()).unlink()
     folder.write([("a", 1, *pack(frame(1)))])
-    monkeypatch.setattr("firmware_bridge.raw.folder._LONGEST_FILE_S", 0)
+    monkeypatch.setattr("firmware_bridge.raw.writer._LONGEST_FILE_S", 0)
     folder.write([("a", 2, *pack(frame(2)))])
     folder.finish()
     assert [numbers(path) for path in sorted(tmp_path.iterdir())] == [[1], [2]]

@@ -10,10 +10,9 @@ import numpy as np
 import pytest
 
 from firmware_bridge.raw.encoding import pack
-from firmware_bridge.raw.file import RawFile
+from firmware_bridge.raw.writer import RawFile
 from firmware_bridge.timeline.timeline import Timeline
-from firmware_bridge.wire.burst_emulator import BurstEmulator
-from firmware_bridge.wire.emulator import Quantizer
+from firmware_bridge.wire.emulator import BurstEmulator, Quantizer
 from firmware_bridge.wire.frames import Frame
 from firmware_bridge.wire.receipts import Receipt
 from firmware_bridge.wire.text_lines import TextDecoder

@@ -8,12 +8,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from firmware_bridge.wire.cobs_stream import ReceiptDecoder, encode_stream_receipt
 from firmware_bridge.wire.frames import Frame, FrameError, decode_frame, encode_frame
 from firmware_bridge.wire.receipts import Receipt, ReceiptError, decode_receipt, encode_receipt
 
 COUNTS = np.ones((2, 4, 3), np.int16)
-receipts = st.builds(Receipt, st.integers(0, 2**32 - 1), st.integers(0, 2**32 - 1), st.integers(0, 2**16 - 1))
 
 
 def sealed(body):
@@ -64,10 +62,3 @@ def test_a_receipt_that_does_not_fit_is_not_encoded(receipt):
 def test_arbitrary_bytes_with_a_good_checksum_are_a_receipt_or_refused(body):
     with suppress(ReceiptError):
         assert encode_receipt(decode_receipt(sealed(body)))[2:12] == body[2:]
-
-
-@given(st.lists(st.tuples(st.binary(max_size=40), receipts)), st.integers(1, 50))
-def test_no_garbage_costs_a_receipt_or_invents_one(sent, size):
-    data, decoder = b"".join(junk + encode_stream_receipt(receipt) for junk, receipt in sent), ReceiptDecoder()
-    heard = [each for first in range(0, len(data), size) for each in decoder.feed(data[first : first + size])]
-    assert heard == [receipt for _, receipt in sent]

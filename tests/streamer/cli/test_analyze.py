@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from firmware_bridge.raw import encoding
-from firmware_bridge.raw.file import RawFile
+from firmware_bridge.raw.writer import RawFile
 from firmware_bridge.wire.emulator import Emulator
 from schemas.messages import Impact
 from schemas.rig import Rig

@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 from firmware_bridge.raw import read_raw
-from firmware_bridge.wire.burst_emulator import BurstEmulator
 from firmware_bridge.wire.cobs_stream import encode_stream
-from firmware_bridge.wire.emulator import Emulator
+from firmware_bridge.wire.emulator import BurstEmulator, Emulator
 from firmware_bridge.wire.frames import Frame, encode_frame
 from schemas.errors import InputError
 from schemas.rig import Rig

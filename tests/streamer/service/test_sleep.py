@@ -7,10 +7,10 @@ from types import SimpleNamespace
 import pytest
 import wakepy
 
-from firmware_bridge.wire.burst_emulator import BurstEmulator
+from firmware_bridge.wire.emulator import BurstEmulator
 from schemas import platform
 from schemas.messages import Alert
-from streamer.service.sleep import SHOWN_FOR_S, KeepAwake, SleepWatch
+from streamer.service.sleep import SHOWN_FOR_S, KeepAwake, SuspendDetector
 from streamer.simulation.match import Hit, Match
 from streamer.simulation.presets import helmet
 from streamer.simulation.sensors import Sensors
@@ -48,24 +48,24 @@ class Computer:
 @pytest.mark.parametrize("system", ["linux", "win32"])
 def test_a_sleep_is_told_from_a_stepped_clock_and_from_a_hold_up(monkeypatch, system):
     computer, spans = Computer(monkeypatch, system), []
-    watch = SleepWatch(spans.append)
-    watch.look()
+    detector = SuspendDetector(spans.append)
+    detector.look()
     for change, seconds in [(computer.step, 3600), (computer.step, -7200), (computer.freeze, 2)]:
         change(seconds)
-        watch.look()
+        detector.look()
     for error_s in (-3, 3):  # one reading that was interrupted
         computer.asleep_s += error_s
-        watch.look()
-    assert (spans, watch.problem) == ([], None)
+        detector.look()
+    assert (spans, detector.problem) == ([], None)
     computer.freeze(30)
-    watch.look()
+    detector.look()
     computer.sleep(300)
-    watch.look()
+    detector.look()
     assert [(round(span.end - span.start, -1), span.cause) for span in spans] == [(30, HELD_UP), (300, ASLEEP)]
     assert spans[-1].end == pytest.approx(time.time(), abs=5)
-    assert "asleep for 5 min" in watch.problem
+    assert "asleep for 5 min" in detector.problem
     computer.freeze(SHOWN_FOR_S)
-    assert watch.problem is None
+    assert detector.problem is None
 
 
 @pytest.mark.parametrize("buffered", [0, 3])
@@ -77,16 +77,16 @@ def test_a_sleep_is_unmonitored_and_the_next_hit_is_dated_rightly(play, system, 
             athlete = Athlete(frames.append)
             athlete.stand(3)
             await bench.start("a")
-            watch = SleepWatch(bench.squad.take_pause)
+            detector = SuspendDetector(bench.squad.take_pause)
             await bench.send("a", frames[: len(frames) - buffered])
             waiting, dozed = frames[len(frames) - buffered :], time.time()
-            watch.look()
+            detector.look()
             computer.sleep(60)
             athlete.stand(60 - 0.04 * buffered)
             frames.clear()
             athlete.stand(1)
             athlete.take_hit()
-            watch.look()
+            detector.look()
             for frame in waiting:
                 bench.squad.runners["a"].reception.take_frame(frame, time.monotonic())
             await bench.send("a", frames)
@@ -115,15 +115,15 @@ def test_a_hit_kept_through_a_sleep_has_its_own_time(play, system, awake_s, asle
                 device.skip(5 * 1600)
                 computer.freeze(5)
                 bench.squad.runners["a"].reception.take_frame(device.next_frame(), time.monotonic())
-            watch, dozed = SleepWatch(bench.squad.take_pause), time.time()
-            watch.look()
+            detector, dozed = SuspendDetector(bench.squad.take_pause), time.time()
+            detector.look()
             device.skip(2 * 1600)
             device.sample(Sensors(helmet(), 1).read(Match(1600, hits=[Hit(0.5, 100, 12)], still_s=9).advance(1600)))
             device.skip((asleep_s - 3) * 1600)
             computer.sleep(asleep_s)
-            bench.squad.look_for_pause = watch.look
+            bench.squad.look_for_pause = detector.look
             if looked:
-                watch.look()
+                detector.look()
             device.link_up()
             await bench.send("a", iter(device.next_frame, None))
             await bench.wait(2)
@@ -151,12 +151,13 @@ def test_the_computer_is_kept_awake_for_as_long_as_the_context(monkeypatch, syst
     assert (held, awake.problem) == ([], None)
 
 
-def test_a_linux_server_asks_nobody_and_has_no_problem(monkeypatch):
+def test_a_linux_server_asks_nobody_and_has_no_problem(monkeypatch, caplog):
     monkeypatch.setattr(wakepy, "keep", None)
     monkeypatch.setattr(platform, "sys", SimpleNamespace(platform="linux"))
     monkeypatch.delenv("XDG_CURRENT_DESKTOP", raising=False)
+    caplog.set_level("INFO")
     with KeepAwake() as awake:
-        awake._thread.join()
+        wait_for(lambda: "no desktop" in caplog.text or awake.problem)
     assert awake.problem is None
 
 

@@ -90,7 +90,7 @@ async def test_a_destination_that_hangs_holds_up_no_other():
         return True
 
     async with running(Notify(urls=["slow://"]), send=send) as pushes:
-        pushes.follow(Notify(urls=["slow://", "quick://"]))
+        pushes.configure(Notify(urls=["slow://", "quick://"]))
         pushes.offer(alert("one"))
         await until(lambda: ("quick://", True) in sent)
         assert all(url == "quick://" for url, _ in sent)
@@ -106,7 +106,7 @@ async def test_a_mistake_is_reported_without_the_secret(monkeypatch, caplog):
         assert "secret" not in caplog.text + str(pushes.problems)
         with Phone() as one, Phone() as other:
             monkeypatch.setenv("PUSH_URLS", f"{one.url}, {other.url}")
-            pushes.follow(Notify(urls_env="PUSH_URLS"))
+            pushes.configure(Notify(urls_env="PUSH_URLS"))
             pushes.offer(alert("one"))
             await until(lambda: one.texts and other.texts)
             assert not pushes.problems

@@ -35,7 +35,7 @@ def test_statuses_stay_spread_out_after_all_have_changed_and_a_change_does_not_w
         return Counter(at for at, _ in link.sent), Counter(rig for _, rig in link.sent)
 
     async def story():
-        board.follow([f"p{number}" for number in range(rigs)])
+        board.set_rigs([f"p{number}" for number in range(rigs)])
         board.forget()
         by_tick, by_rig = await run(4)
         assert max(by_tick.values()) <= MOST_AT_ONCE

@@ -2,7 +2,7 @@ import pytest
 
 from schemas.errors import InputError
 from schemas.site import Site
-from streamer.service.shard import Shard
+from streamer.service.site_file import Shard
 
 RIGS = [{"id": name, "file": "rig.toml"} for name in "abcde"]
 
