@@ -42,6 +42,10 @@ WILL_KEEPALIVE_S = 5
 BYTES_PER_TURN = 65_536
 """With this much read, a connection leaves the rest for the event loop's next turn."""
 
+EXCESS_BYTES_PER_S = 10_000_000
+"""paho cannot stop inside a message, and takes about 3 ms for a megabyte. A connection that has read more than a turn's
+share rests as if the excess came at this rate, so a flood of huge messages gets a few percent of the time."""
+
 _LARGEST_BATCH = 64
 _NOT_MQTT = "what answers there does not speak MQTT 3.1.1"
 
@@ -77,7 +81,7 @@ class PahoConnection(Connection):
         self._by_packet_id: dict[int | None, asyncio.Future[bool]] = {}
         self._arrived: list[MQTTMessage] = []
         self._batched = 0
-        self._awaiting_room = self._reading_soon = False
+        self._awaiting_room = False
 
         self._client = client = Client(
             CallbackAPIVersion.VERSION2,
@@ -219,13 +223,15 @@ class PahoConnection(Connection):
                 except Exception as error:
                     self._loop.call_exception_handler({"message": "a message's receiver failed", "exception": error})
         # What TLS has already decrypted does not make the socket readable.
-        if isinstance(self._socket, ssl.SSLSocket) and self._socket.pending() and not self._reading_soon:
-            self._reading_soon = True
-            self._loop.call_soon(self._read_decrypted)
+        decrypted = isinstance(self._socket, ssl.SSLSocket) and self._socket.pending()
+        if self._socket and (decrypted or size > BYTES_PER_TURN):
+            self._loop.remove_reader(self._socket.fileno())
+            self._loop.call_later(max(0, size - BYTES_PER_TURN) / EXCESS_BYTES_PER_S, self._resume_reading)
 
-    def _read_decrypted(self) -> None:
-        self._reading_soon = False
-        self._read()
+    def _resume_reading(self) -> None:
+        if self._socket:
+            self._loop.add_reader(self._socket.fileno(), self._read)
+            self._read()
 
     def _write_soon(self) -> None:
         # Without a socket, this is the connecting thread, whose CONNECT is written once it has returned.

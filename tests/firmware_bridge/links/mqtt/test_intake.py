@@ -2,6 +2,7 @@
 
 import asyncio
 import socket
+import time
 from contextlib import asynccontextmanager
 from itertools import pairwise
 
@@ -99,6 +100,16 @@ async def test_a_flood_leaves_the_event_loop_its_turns_and_loses_nothing(tmp_pat
                     seen_by_turn.append(len(came))
     assert came == sent
     assert max(after - before for before, after in pairwise(seen_by_turn)) <= 8
+
+
+async def test_after_a_huge_message_a_rig_leaves_the_event_loop_to_the_others_and_loses_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr("firmware_bridge.links.mqtt.paho_connection.EXCESS_BYTES_PER_S", 1_000_000)
+    came_s = []
+    with mosquitto(tmp_path) as broker:
+        async with taking(broker, lambda *_: came_s.append(time.monotonic())):
+            publish(broker, bytes(600_000), bytes(600_000), b"frame")
+            await until(lambda: len(came_s) == 3)
+    assert min(after - before for before, after in pairwise(came_s)) > 0.4
 
 
 async def test_a_receipt_reaches_the_device(broker):
