@@ -64,12 +64,20 @@ def build() -> typer.Typer:
     return app
 
 
+def _show_compile_progress() -> None:
+    """As lines of the command's log or, if it keeps none, as plain lines on standard error."""
+    logging.getLogger("streamer.compiled").setLevel(logging.INFO)  # by name, since importing it would load numba
+    if logging.lastResort:
+        logging.lastResort.setLevel(logging.INFO)
+
+
 def main() -> None:
     # The matrices are small, and idle BLAS threads spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A narrow code page has no ω, and perhaps not an athlete's name.
         sys.stdout.reconfigure(errors="replace")
+    _show_compile_progress()
     try:
         build()(prog_name="headstream")
     except InputError as error:

@@ -13,7 +13,7 @@ from schemas.errors import InputError
 from schemas.geometry import FLATTEST, flatness
 from schemas.rig import Rig
 from schemas.units import Floats
-from streamer.compiled import inlined, kernel
+from streamer.compiled import helper, kernel
 from streamer.motion.result import SATURATED, Motion
 
 # Where the two largest eigenvalues meet, the adjugate below vanishes. Stopping just short of that point lifts the
@@ -21,7 +21,7 @@ from streamer.motion.result import SATURATED, Motion
 _LOWEST_COSINE = -1 + 1e-14
 
 
-@inlined
+@helper
 def largest_eigenpair(
     xx: float, yy: float, zz: float, xy: float, xz: float, yz: float
 ) -> tuple[float, float, float, float]:
@@ -65,22 +65,22 @@ Until the body gets going, W(n−1) is the square root of sensor error, and one 
 """
 
 
-@inlined
+@helper
 def _cross(a: Vector, b: Vector) -> Vector:
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
 
-@inlined
+@helper
 def _dot(a: Vector, b: Vector) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-@inlined
+@helper
 def _sum(a: Vector, b: Vector, scale: float) -> Vector:
     return (a[0] + b[0]) * scale, (a[1] + b[1]) * scale, (a[2] + b[2]) * scale
 
 
-@inlined
+@helper
 def _square_root(xx: float, yy: float, zz: float, xy: float, xz: float, yz: float) -> Vector:
     """The ω, up to its sign, whose W² is nearest to sym P: the paper's corrector step."""
     largest, x, y, z = largest_eigenpair(xx, yy, zz, xy, xz, yz)
@@ -89,7 +89,7 @@ def _square_root(xx: float, yy: float, zz: float, xy: float, xz: float, yz: floa
     return speed * x, speed * y, speed * z
 
 
-@inlined
+@helper
 def _turned(orientation: Quaternion, turn: Vector) -> Quaternion:
     """Q exp(turn), for a rotation vector in head axes."""
     squared = _dot(turn, turn)

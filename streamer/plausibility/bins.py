@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schemas.units import Floats
-from streamer.compiled import kernel, vectorised
+from streamer.compiled import kernel
 
 BINS = 16
 
@@ -20,8 +20,9 @@ LAST, STEP, MIDDLES, ROWS = range(4 * BINS, 4 * BINS + 4)
 """The newest sample, by how much it passed the one before, and the middle of the range."""
 
 
-@vectorised
-def _gather(samples: Floats, channels: NDArray[np.intp], filled: int, per_bin: int, table: Floats) -> None:
+@kernel
+def gather(samples: Floats, channels: NDArray[np.intp], filled: int, per_bin: int, table: Floats) -> None:
+    """Add samples (n, sensors, 3) to a window that holds `filled` already, and has room for them."""
     start = 0
     while start < len(samples):
         index, within = (filled + start) // per_bin, (filled + start) % per_bin
@@ -44,21 +45,6 @@ def _gather(samples: Floats, channels: NDArray[np.intp], filled: int, per_bin: i
             table[BENDS + index, column] += bends if bending else 0.0
             table[PEAKS + index, column], table[LAST, column], table[STEP, column] = peak, last, step
         start = stop
-
-
-@kernel
-def gather(samples: Floats, channels: NDArray[np.intp], filled: int, per_bin: int, table: Floats) -> None:
-    """Add samples (n, sensors, 3) to a window that holds `filled` already, and has room for them."""
-    _gather(samples, channels, filled, per_bin, table)
-
-
-@kernel
-def distance(first: Floats, second: Floats) -> float:
-    """The root mean square of the differences between two readings."""
-    squares = 0.0
-    for channel in range(len(first)):
-        squares += (first[channel] - second[channel]) ** 2
-    return math.sqrt(squares / len(first))
 
 
 @kernel

@@ -21,7 +21,6 @@ from streamer.plausibility.bins import (
     PEAKS,
     ROWS,
     SUMS,
-    distance,
     gather,
     summarise,
 )
@@ -81,12 +80,16 @@ class _Window:
     steady: Pose | None = None
 
 
+def distance(first: Floats, second: Floats) -> float:
+    """The root mean square of the differences between two readings."""
+    return math.dist(first.tolist(), second.tolist()) / math.sqrt(len(first))
+
+
 def warm_up() -> None:
     """Compile the kernels that gather evidence, and those that judge it."""
     table, mean = np.zeros((ROWS, 3)), np.zeros(3)
     gather(np.zeros((BINS, 1, 3)), np.arange(3, dtype=np.intp), 0, 1, table)
     summarise(table, BINS, 1, np.eye(3), mean)
-    distance(mean, mean)
     list(fit_turn(np.eye(3, 15), table[:BINS], np.ones((BINS, 3)), np.ones(3), 0))
 
 

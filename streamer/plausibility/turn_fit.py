@@ -12,7 +12,7 @@ from collections.abc import Generator
 import numpy as np
 
 from schemas.units import Floats
-from streamer.compiled import inlined, kernel
+from streamer.compiled import kernel
 from streamer.plausibility.bins import BINS
 
 FASTEST_RAD_S = 100.0
@@ -41,7 +41,7 @@ def fit_turn(
     weights = 1 / np.sqrt(variances)
     terms = np.concatenate([effects.T, readings[:1], np.eye(channels)]) * weights[:, None]
     terms[:, _SEEN] = readings * weights
-    _project_out_linear(terms)
+    terms = _without_linear(terms)
     unknowns = np.concatenate([_first_guess(terms, start), np.zeros(channels)])
     priors = np.concatenate([np.full(_OMEGAS, FASTEST_RAD_S**-2), (offsets + 1e-6) ** -2])
     slopes, least = np.empty((6 + channels + 1, channels)), math.inf
@@ -53,8 +53,7 @@ def fit_turn(
         if abs(cost - least) < 0.02 * cost or not math.isfinite(cost):
             break
         least = min(least, cost)
-        _solve(system)
-        unknowns += system[:, -1]
+        unknowns += np.linalg.solve(system[:, :-1] + np.triu(system[:, :-1], 1).T, system[:, -1])
     return least
 
 
@@ -80,27 +79,15 @@ def outer_squares(vectors: Floats) -> Floats:
     return (vectors[..., None] * vectors[..., None, :]).reshape(*vectors.shape[:-1], 9)
 
 
-@inlined
-def _dot(rows: Floats, first: int, second: int) -> float:
-    total = 0.0
-    for channel in range(rows.shape[1]):
-        total += rows[first, channel] * rows[second, channel]
-    return total
-
-
-@kernel
-def _project_out_linear(terms: Floats) -> None:
-    """Take out of each bin's terms whatever a linear acceleration could explain, by Gram and Schmidt's method."""
-    for index in range(BINS):
-        rows, largest = terms[index], 0.0
-        for axis in range(_LEVERS):
-            square = _dot(rows, axis, axis)
-            largest = max(largest, square)
-            if square > 1e-20 * largest:  # or else no channel that works feels this direction
-                for term in range(axis + 1, len(rows)):
-                    share = _dot(rows, term, axis) / square
-                    for channel in range(rows.shape[1]):
-                        rows[term, channel] -= share * rows[axis, channel]
+def _without_linear(terms: Floats) -> Floats:
+    """Each bin's terms, less whatever a linear acceleration could explain."""
+    linear = terms[:, :_LEVERS]
+    overlaps = terms @ linear.swapaxes(1, 2)
+    normal = overlaps[:, :_LEVERS]
+    # The ridge is for a direction that no working channel feels.
+    ridge = (1e-12 * np.einsum("bii->b", normal) + 1e-200)[:, None, None] * np.eye(3)
+    left: Floats = terms - overlaps @ np.linalg.solve(normal + ridge, linear)
+    return left
 
 
 @kernel
@@ -133,22 +120,8 @@ def _normal_equations(terms: Floats, unknowns: Floats, priors: Floats, slopes: F
         for i in range(last):
             row = before + i if i < 6 else _OMEGAS + i - 6
             for j in range(i, last + 1):
-                system[row, before + j if j < 6 else _OMEGAS + j - 6] += _dot(slopes, i, j)
+                product = 0.0
+                for channel in range(channels):
+                    product += slopes[i, channel] * slopes[j, channel]
+                system[row, before + j if j < 6 else _OMEGAS + j - 6] += product
     return cost
-
-
-@kernel
-def _solve(system: Floats) -> None:
-    """Replace the last column by the solution. Before it is the upper triangle of a positive definite matrix."""
-    size = len(system)
-    for pivot in range(size):
-        for row in range(pivot + 1, size):
-            if system[pivot, row] != 0:  # most are 0, since each edge meets only its neighbours and the offsets
-                share = system[pivot, row] / system[pivot, pivot]
-                for column in range(np.uintp(row), np.uintp(size + 1)):
-                    system[row, column] -= share * system[pivot, column]
-    for row in range(size - 1, -1, -1):
-        total = system[row, size]
-        for column in range(row + 1, size):
-            total -= system[row, column] * system[column, size]
-        system[row, size] = total / system[row, row]

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from schemas.units import Floats
-from streamer.compiled import helper, inlined
+from streamer.compiled import helper
 from streamer.motion.fused.layout import ATTITUDE, CACHE_LINE, PRODUCTS
 from streamer.motion.fused.simd import SIMD_WIDTH, keep_rolled, simd, simd_zeros, total
 
@@ -48,25 +48,20 @@ def zero_matrix(rows: int, width: int) -> Floats:
     return room[first : first + rows * width].reshape(rows, width)
 
 
-@inlined
-def triple(row: Floats, first: int) -> tuple[float, float, float]:
-    return row[first], row[first + 1], row[first + 2]
-
-
-@inlined
+@helper
 def add(out: Floats, factor: float, source: Floats) -> None:
     """out += factor * source."""
     for j in range(0, min(len(out), len(source)), SIMD_WIDTH):
         out[simd(j)] += factor * source[simd(j)]
 
 
-@inlined
+@helper
 def scale(out: Floats, factor: float) -> None:
     for j in range(0, len(out), SIMD_WIDTH):
         out[simd(j)] *= factor
 
 
-@inlined
+@helper
 def dot(left: Floats, right: Floats) -> float:
     sums = simd_zeros()
     for j in range(0, min(len(left), len(right)), SIMD_WIDTH):
@@ -89,7 +84,7 @@ def levi_civita(i: int, j: int) -> tuple[int, float, int]:
     return k, 0.5 * (i - j) * (j - k) * (k - i), PRODUCTS + 3 + k
 
 
-@inlined
+@helper
 def turn(terms: Floats, x: float, y: float, z: float) -> None:
     """Q becomes Q exp(x, y, z), for a rotation vector in head axes."""
     squared = x * x + y * y + z * z

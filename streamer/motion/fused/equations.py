@@ -6,10 +6,11 @@ A channel at p that feels along d reads d·(q + A p) plus its offset, where A = 
 import math
 
 from schemas.units import Floats
-from streamer.compiled import helper, inlined
-from streamer.motion.fused.algebra import add, add_product, levi_civita, scale, triple, zero_matrix
+from streamer.compiled import helper
+from streamer.motion.fused.algebra import add, add_product, levi_civita, scale, zero_matrix
 from streamer.motion.fused.layout import (
     ALPHA,
+    FIRST_RESIDUAL,
     OFFSETS,
     OMEGA,
     OMEGA_TERM,
@@ -26,7 +27,7 @@ INDISPENSABLE = 1e-3
 """A channel that shows less than this in the residuals cannot be left out: the others do not determine the motion."""
 
 
-@inlined
+@helper
 def shape_of(f: Filter, channel: int) -> tuple[int, int]:
     """Where a channel's p and its d start in the estimate."""
     p = f.rig.first_shape + SHAPE_STATES * (channel // 3)
@@ -42,40 +43,39 @@ def linearise(f: Filter) -> Floats:
     for c in range(channels):
         p, d = shape_of(f, c)
         by_channel[c, OFFSETS + c] = 1.0
-        position, direction, omega = triple(x, p), triple(x, d), triple(means, OMEGA_TERM)
         for i in range(3):
-            p_i, d_i = position[i], direction[i]
+            p_i, d_i = x[p + i], x[d + i]
             by_direction, by_position, by_omega = means[SPECIFIC_FORCE + i] - spin * p_i, -spin * d_i, 0.0
             for j in range(3):
                 k, sign, product = levi_civita(i, j)
-                p_j, d_j, skew = position[j], direction[j], sign * means[ALPHA + k]
+                p_j, d_j, skew = x[p + j], x[d + j], sign * means[ALPHA + k]
                 by_direction += (means[product] - skew) * p_j
                 by_position += (means[product] + skew) * d_j
-                by_omega += omega[j] * (d_i * p_j + p_i * d_j) - 2 * omega[i] * d_j * p_j
+                by_omega += means[OMEGA_TERM + j] * (d_i * p_j + p_i * d_j) - 2 * means[OMEGA_TERM + i] * d_j * p_j
             by_channel[c, d + i], by_channel[c, p + i], by_channel[c, OMEGA + i] = by_direction, by_position, by_omega
     jacobian = zero_matrix(channels, f.rig.state_width)
     add_product(jacobian, 1.0, f.equations[:channels, READINGS:], by_channel)
     return jacobian
 
 
-@inlined
+@helper
 def _model(f: Filter) -> Floats:
     """Each channel's equation. Times the terms, it gives what the channel reads less what it should."""
-    model = zero_matrix(f.rig.channels, f.rig.term_width)
+    x, model = f.estimate, zero_matrix(f.rig.channels, f.rig.term_width)
     for c in range(f.rig.channels):
-        first_p, first_d = shape_of(f, c)
-        p, d = triple(f.estimate, first_p), triple(f.estimate, first_d)
+        p, d = shape_of(f, c)
         model[c, READINGS + c] = 1.0
         for i in range(3):
             j, k = (i + 1) % 3, (i + 2) % 3
-            model[c, SPECIFIC_FORCE + i] = -d[i]
-            model[c, ALPHA + i] = d[j] * p[k] - d[k] * p[j]
-            model[c, PRODUCTS + i] = d[j] * p[j] + d[k] * p[k]
-            model[c, PRODUCTS + 3 + i] = -d[j] * p[k] - d[k] * p[j]
+            p_j, p_k, d_j, d_k = x[p + j], x[p + k], x[d + j], x[d + k]
+            model[c, SPECIFIC_FORCE + i] = -x[d + i]
+            model[c, ALPHA + i] = d_j * p_k - d_k * p_j
+            model[c, PRODUCTS + i] = d_j * p_j + d_k * p_k
+            model[c, PRODUCTS + 3 + i] = -d_j * p_k - d_k * p_j
     return model
 
 
-@inlined
+@helper
 def alpha_noise(f: Filter, i: int, j: int) -> float:
     """The covariance of αᵢ and αⱼ, as a multiple of the noise."""
     sums = simd_zeros()
@@ -119,31 +119,31 @@ def solve(f: Filter) -> None:
     health.solved, health.loud_run = 1, 0
 
 
-@inlined
+@helper
 def adopt(f: Filter, equations: Floats) -> None:
     """Keep solved equations, in which only the products of ω and the readings are left, by row and by term."""
     for term in range(PRODUCTS, READINGS + f.rig.channels):
         for row in range(UNKNOWNS):
-            f.equations[row, term] = f.unknowns_by_term[term, row] = equations[row, term]
+            f.equations[row, term] = f.by_term[term, row] = equations[row, term]
         for row in range(UNKNOWNS, f.rig.channels):
             keep_rolled()
-            f.equations[row, term] = f.residuals_by_term[term, row - UNKNOWNS] = equations[row, term]
+            f.equations[row, term] = f.by_term[term, FIRST_RESIDUAL + row - UNKNOWNS] = equations[row, term]
 
 
-@inlined
-def of_readings(f: Filter, by_term: Floats, first: int) -> Floats:
-    """What this sample's readings add to the equations from `first` on, as one SIMD vector."""
-    now, sums = f.now, simd_zeros()
+@helper
+def of_readings(f: Filter, first: int) -> Floats:
+    """What this sample's readings add to the equations from column `first` of `by_term` on, as one SIMD vector."""
+    now, by_term, sums = f.now, f.by_term, simd_zeros()
     for k in range(READINGS, READINGS + f.rig.channels, 3):
         at = simd(first)
         sums += now[k] * by_term[k, at] + now[k + 1] * by_term[k + 1, at] + now[k + 2] * by_term[k + 2, at]
     return sums
 
 
-@inlined
-def of_spin(by_term: Floats, first: int, x: float, y: float, z: float) -> Floats:
+@helper
+def of_spin(f: Filter, first: int, x: float, y: float, z: float) -> Floats:
     """What the centripetal force of this ω adds to them."""
-    at, k = simd(first), PRODUCTS
+    by_term, at, k = f.by_term, simd(first), PRODUCTS
     squares = x * x * by_term[k, at] + y * y * by_term[k + 1, at] + z * z * by_term[k + 2, at]
     mixed = y * z * by_term[k + 3, at] + z * x * by_term[k + 4, at] + x * y * by_term[k + 5, at]
     sums: Floats = squares + mixed

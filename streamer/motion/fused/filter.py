@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from schemas.rig import Rig
 from schemas.units import Floats
-from streamer.compiled import helper, inlined, kernel
+from streamer.compiled import helper, kernel
 from streamer.motion.fused import tuning
 from streamer.motion.fused.algebra import square, turn
 from streamer.motion.fused.consistency import ConsistencyCheck
@@ -42,7 +42,7 @@ from streamer.motion.result import Motion
 FINISHED = -1
 
 
-@inlined
+@helper
 def may_alias(period_s: float) -> bool:
     return period_s > tuning.ALIASING_S / 4
 
@@ -63,7 +63,7 @@ def note_aliasing(f: Filter, last_alpha: tuple[float, float, float]) -> None:
         f.step.aliasing[i] += share * square(period_s) * max(0.0, jump - tuning.SUDDEN * roughness[i])
 
 
-@inlined
+@helper
 def integrate(f: Filter, period_s: float) -> None:
     """The paper's AO step: find q and α with the predicted ω, then advance ω and Q.
 
@@ -80,7 +80,7 @@ def integrate(f: Filter, period_s: float) -> None:
     now[PRODUCTS + 3], now[PRODUCTS + 4], now[PRODUCTS + 5] = b * c, c * a, a * b
     last_alpha = now[ALPHA], now[ALPHA + 1], now[ALPHA + 2]
     # q and α. The vector's last two elements fall on ω, which is set below.
-    now[simd(SPECIFIC_FORCE)] = of_readings(f, f.unknowns_by_term, 0) + of_spin(f.unknowns_by_term, 0, a, b, c)
+    now[simd(SPECIFIC_FORCE)] = of_readings(f, 0) + of_spin(f, 0, a, b, c)
     if may_alias(period_s):
         note_aliasing(f, last_alpha)
     turn(now, half_s * (x + a), half_s * (y + b), half_s * (z + c))
@@ -97,7 +97,7 @@ def integrate(f: Filter, period_s: float) -> None:
         f.total[term] += now[term]
 
 
-@inlined
+@helper
 def count_sample(f: Filter, period_s: float) -> None:
     """Steps are quick at a start, around loud samples, and while the head turns fast."""
     step, head = f.step, f.head
@@ -112,7 +112,7 @@ def count_sample(f: Filter, period_s: float) -> None:
     step.over = span_s >= (tuning.QUICK_STEP_S if hurried else tuning.STEP_S)
 
 
-@inlined
+@helper
 def fetch_ahead(f: Filter, covariance: Floats, rate_hz: float) -> None:
     """Where many filters take turns, P has left the cache since the last step. Each sample brings back a row."""
     row = len(covariance) - (tuning.STEP_S - f.step.span_s) * rate_hz
@@ -121,7 +121,7 @@ def fetch_ahead(f: Filter, covariance: Floats, rate_hz: float) -> None:
             prefetch(covariance, (int(row), simd(j)))
 
 
-@inlined
+@helper
 def step_is_over(f: Filter, spoilt_by_clipping: int) -> bool:
     """A step ends early where the channels in use are about to change, so that it has one set of equations."""
     changing = spoilt_by_clipping | f.sensors.stuck | f.sensors.numb != f.health.left_out
@@ -139,7 +139,7 @@ def end_step(f: Filter) -> bool:
     return bool(due or not health.opened or health.diverged or health.adrift or health.misfit_s > tuning.MISFIT_S)
 
 
-@inlined
+@helper
 def deviation(f: Filter, covariance: Floats, axis: int) -> float:
     """The standard deviation of ω that is published."""
     variance = abs(covariance[OMEGA + axis, OMEGA + axis]) + unmodelled_variance(f, axis) + f.head.hidden_turn[axis]

@@ -3,18 +3,18 @@
 import math
 
 from schemas.units import Floats
-from streamer.compiled import helper, inlined
+from streamer.compiled import helper
 from streamer.motion.fused import tuning
 from streamer.motion.fused.algebra import square
 from streamer.motion.fused.equations import of_readings, of_spin
-from streamer.motion.fused.layout import HISTORY, OFFSETS, PRODUCTS, READINGS, UNKNOWNS, Filter
+from streamer.motion.fused.layout import FIRST_RESIDUAL, HISTORY, OFFSETS, PRODUCTS, READINGS, UNKNOWNS, Filter
 from streamer.motion.fused.simd import SIMD_WIDTH, bits, keep_rolled, ones, simd, simd_zeros, total
 from streamer.motion.result import ESTIMATE_LOST, NOT_RIGID, SATURATED, SENSOR_FAULT
 
 _STUCK_CHECK_SAMPLES = 8
 
 
-@inlined
+@helper
 def load_sample(f: Filter, readings: Floats, n: int) -> None:
     """Copy sample n to where it is padded. The last SIMD vector is moved back, so as not to read beyond it."""
     for c in range(0, f.rig.channels, SIMD_WIDTH):
@@ -22,7 +22,7 @@ def load_sample(f: Filter, readings: Floats, n: int) -> None:
         f.sample[at] = readings[n, at]
 
 
-@inlined
+@helper
 def find_clipped(f: Filter) -> tuple[int, int]:
     """The channels that clip in the sample, and those whose reading at its instant would draw on a clipped one."""
     clipped = 0
@@ -36,7 +36,7 @@ def find_clipped(f: Filter) -> tuple[int, int]:
     return clipped, spoilt
 
 
-@inlined
+@helper
 def take_in(f: Filter, clipped: int) -> bool:
     """Bring the sample to one instant and put it into the terms. Returns whether a reading is far from its mean."""
     history, count, reach, loud = f.history, f.health.samples, f.sensors.reach, 0
@@ -87,7 +87,7 @@ def _find_stuck(f: Filter, clipped: int) -> None:
     f.health.ticked, f.sensors.stuck = ticked, stuck
 
 
-@inlined
+@helper
 def choose_channels(f: Filter, clipped: int, spoilt_by_clipping: int) -> None:
     """Leave out the channels that are faulty or have clipped."""
     step, health = f.step, f.health
@@ -102,7 +102,7 @@ def choose_channels(f: Filter, clipped: int, spoilt_by_clipping: int) -> None:
         health.left_out, health.solved = faulty | spoilt_by_clipping, 0
 
 
-@inlined
+@helper
 def _noise_allowance(f: Filter) -> float:
     """What noise and offsets may add to the squared residuals of one sample."""
     sensors = f.sensors
@@ -131,52 +131,39 @@ def _motion_allowance(f: Filter, baseline: float) -> tuple[float, float]:
     return f.rig.flex * size + timing * (steepness - steepest), steepness
 
 
-@inlined
-def _shows(f: Filter, spin: float) -> bool:
-    """Whether the centripetal force of this |ω|² stands out from the noise of one sample."""
-    return bool(square(spin * f.health.lever_m) > _noise_allowance(f))
+@helper
+def allowed_share(f: Filter, x: float, y: float, z: float) -> float:
+    """1 if this sample's readings allow the given ω, or else the share of it that they show.
 
-
-@inlined
-def _centripetal_share(f: Filter, x: float, y: float, z: float) -> float:
-    """The residuals of the readings alone are the centripetal force, plus errors. So they bound ω with no memory."""
+    The residuals of the readings alone are the centripetal force, plus errors. So they bound ω with no memory.
+    """
+    spin = x * x + y * y + z * z
+    share = f.rig.fastest_rad_s / math.sqrt(spin) if spin > square(f.rig.fastest_rad_s) else 1.0
+    if not square(spin * f.health.lever_m) > _noise_allowance(f):
+        return share  # the force is lost in the noise of one sample
     needed = shown = 0.0
-    for row in range(0, f.rig.channels - UNKNOWNS, SIMD_WIDTH):
-        centripetal, measured = of_spin(f.residuals_by_term, row, x, y, z), of_readings(f, f.residuals_by_term, row)
+    for column in range(FIRST_RESIDUAL, FIRST_RESIDUAL + f.rig.channels - UNKNOWNS, SIMD_WIDTH):
+        centripetal, measured = of_spin(f, column, share * x, share * y, share * z), of_readings(f, column)
         needed, shown = needed + total(centripetal * centripetal), shown + total(measured * measured)
     if needed <= shown:
-        return 1.0
+        return share
     needed, shown = math.sqrt(needed), math.sqrt(shown)
     possible = needed <= shown + math.sqrt(_noise_allowance(f) + _motion_allowance(f, 0.0)[0])
-    return 1.0 if possible else math.sqrt(shown / needed)
+    return share if possible else share * math.sqrt(shown / needed)
 
 
 @helper
-def _bounded_share(f: Filter, x: float, y: float, z: float) -> float:
-    spin = x * x + y * y + z * z
-    share = f.rig.fastest_rad_s / math.sqrt(spin) if spin > square(f.rig.fastest_rad_s) else 1.0
-    return share * _centripetal_share(f, share * x, share * y, share * z) if _shows(f, spin) else share
-
-
-@inlined
-def allowed_share(f: Filter, x: float, y: float, z: float) -> float:
-    """1 if this sample's readings allow the given ω, or else the share of it that they show."""
-    spin = x * x + y * y + z * z
-    return _bounded_share(f, x, y, z) if spin > square(f.rig.fastest_rad_s) or _shows(f, spin) else 1.0
-
-
-@inlined
 def _fit_delays(f: Filter) -> None:
     """Add the loud sample before this one to the fit. A sensor read late by δ reads δ times its rate of change more."""
-    fit, jacobian, by_term = f.delay_fit, f.delay_jacobian, f.residuals_by_term
+    fit, jacobian, by_term = f.delay_fit, f.delay_jacobian, f.by_term
     for row in range(0, f.rig.channels - UNKNOWNS, SIMD_WIDTH):
-        at = simd(row)
+        at, column = simd(row), simd(FIRST_RESIDUAL + row)
         residuals = f.loud_residuals[at]
         for sensor in range(f.rig.channels // 3):
             by_delay = simd_zeros()
             for axis in range(3):
                 c = 3 * sensor + axis
-                by_delay += 0.5 * (f.now[READINGS + c] - f.loud_readings[1, c]) * by_term[READINGS + c, at]
+                by_delay += 0.5 * (f.now[READINGS + c] - f.loud_readings[1, c]) * by_term[READINGS + c, column]
             jacobian[sensor, at] = by_delay
             for other in range(sensor + 1):
                 fit.normal[sensor, other] += total(by_delay * jacobian[other, simd(row)])
@@ -194,9 +181,9 @@ def _strained(f: Filter) -> bool:
     health.loud_run += 1
     strain = 0.0
     for row in range(0, f.rig.channels - UNKNOWNS, SIMD_WIDTH):
-        residuals = of_readings(f, f.residuals_by_term, row)
+        residuals = of_readings(f, FIRST_RESIDUAL + row)
         for term in range(PRODUCTS, READINGS):
-            residuals += f.now[term] * f.residuals_by_term[term, simd(row)]
+            residuals += f.now[term] * f.by_term[term, simd(FIRST_RESIDUAL + row)]
         f.loud_residuals[simd(row)] = residuals
         strain += total(residuals * residuals)
     for c in range(0, f.rig.channels, SIMD_WIDTH):
@@ -213,7 +200,7 @@ def _strained(f: Filter) -> bool:
     return bool(health.strain > health.allowance)
 
 
-@inlined
+@helper
 def judge(f: Filter, clipped: int, loud: bool) -> int:
     """The sample's bits of quality. What spoils it is noted for the step."""
     sensors, step, head, health = f.sensors, f.step, f.head, f.health

@@ -7,7 +7,7 @@ The matrices of a step are made afresh, so that all filters work in the same few
 import math
 
 from schemas.units import Floats, G
-from streamer.compiled import helper, inlined
+from streamer.compiled import helper
 from streamer.motion.fused import tuning
 from streamer.motion.fused.algebra import (
     add,
@@ -17,7 +17,6 @@ from streamer.motion.fused.algebra import (
     mirror,
     scale,
     square,
-    triple,
     turn,
     zero_matrix,
 )
@@ -105,7 +104,7 @@ def time_stillness(f: Filter) -> None:
         f.still_readings[simd(c)] += span_s / head.still_s * _from_still(f, c)
 
 
-@inlined
+@helper
 def _from_still(f: Filter, first: int) -> Floats:
     """How far the step's mean readings, from channel `first` on, are from the still ones."""
     offsets: Floats = f.estimate[simd(OFFSETS + first)]
@@ -128,7 +127,7 @@ def measure_noise(f: Filter) -> None:
     sensors.steps += 1
 
 
-@inlined
+@helper
 def unmodelled_variance(f: Filter, axis: int) -> float:
     """What aliasing, clipping and knocks have added to the variance of ω in the step so far."""
     return min(f.step.aliasing[axis] + square(f.step.omega_error), square(tuning.MOST_ERROR_RAD_S))
@@ -177,7 +176,7 @@ def predict(f: Filter, covariance: Floats, by_state: Floats) -> None:
     for i in range(3):
         for j in range(3):
             covariance[OMEGA + i, OMEGA + j] += alpha_noise(f, i, j) * f.sensors.noise * span_s
-        unsampled = min(abs(f.means[ALPHA + i]) * span_s / square(step.samples), tuning.MOST_ERROR_RAD_S)
+        unsampled = min(abs(f.means[ALPHA + i]) * span_s / (step.samples * step.samples), tuning.MOST_ERROR_RAD_S)
         covariance[OMEGA + i, OMEGA + i] += tuning.ROUGHNESS * square(unsampled) + unmodelled_variance(f, i)
         covariance[VELOCITY + i, VELOCITY + i] += (tuning.SPRINT + tuning.JOLT_SHARE * square(f.head.jolt_m_s)) * span_s
 
@@ -190,7 +189,7 @@ def measure(f: Filter, covariance: Floats, by_state: Floats) -> tuple[Floats, Fl
     jacobian, columns = zero_matrix(f.rig.channels, f.rig.state_width), zero_matrix(2, f.rig.channels)
     innovations, variances = columns[0], columns[1]
     lag_s = 0.5 * span_s * (1 - 1 / step.samples)  # x holds ω at the end of the step, and the means are of its middle
-    mistimed = sensors.delay_variance * step.steepness / (f.rig.channels * square(step.samples))
+    mistimed = sensors.delay_variance * step.steepness / (f.rig.channels * (step.samples * step.samples))
     for m in range(residuals):
         equation = f.equations[UNKNOWNS + m]
         add(jacobian[m], 1.0, by_state[UNKNOWNS + m])
@@ -282,7 +281,7 @@ def _pass_to_offsets(f: Filter, covariance: Floats, cross: Floats, correction: F
         for i in range(first, first + SHAPE_STATES * (count // 3)):
             keep_rolled()
             withheld[m, i] = cross[m, i]
-    x, y, z = triple(f.slow, SPECIFIC_FORCE)
+    x, y, z = f.slow[SPECIFIC_FORCE], f.slow[SPECIFIC_FORCE + 1], f.slow[SPECIFIC_FORCE + 2]
     for c in range(count):
         _, d = shape_of(f, c)
         f.estimate[OFFSETS + c] += x * correction[d] + y * correction[d + 1] + z * correction[d + 2]

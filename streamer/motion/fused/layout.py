@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from schemas.units import Floats
-from streamer.compiled import inlined
+from streamer.compiled import helper
 from streamer.motion.fused.simd import SIMD_WIDTH
 
 MOST_SENSORS = 8
@@ -38,6 +38,9 @@ MOST_TERMS = 48
 
 UNKNOWNS = 6
 """The first rows of `equations` give q and α. The others give the residuals: the paper's square-root equation."""
+
+FIRST_RESIDUAL = SIMD_WIDTH
+"""The column of `by_term` at which the residuals start, after one SIMD vector for q and α."""
 
 Filter = Any
 """A record of type `FILTER`."""
@@ -177,8 +180,7 @@ FILTER = _record(
     ("missed", _REAL, MOST_CHANNELS),  # how often it stood still while the others moved
     ("channel", CHANNELS),
     # The rigid-body equations.
-    ("unknowns_by_term", _REAL, (MOST_TERMS, SIMD_WIDTH)),  # the rows of `equations` for q and α, transposed
-    ("residuals_by_term", _REAL, (MOST_TERMS, MOST_CHANNELS)),  # the other rows, likewise
+    ("by_term", _REAL, (MOST_TERMS, FIRST_RESIDUAL + MOST_CHANNELS)),  # `equations`, transposed
     ("equations", _REAL, (MOST_CHANNELS, MOST_TERMS)),  # times the terms: q, α and the residuals
     ("projection", _REAL, (MOST_CHANNELS, MOST_CHANNELS)),  # from channels to least-squares q and α, and residuals
     ("estimate", _REAL, MOST_STATES),  # x
@@ -189,7 +191,7 @@ FILTER = _record(
 )
 
 
-@inlined
+@helper
 def covariance_of(f: Filter) -> Floats:
     """P, with each row padded."""
     states, stride = f.rig.states, f.rig.state_stride
