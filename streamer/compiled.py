@@ -74,39 +74,20 @@ def kernel(function: F) -> F:
 
     Its helpers and constants must be defined before it.
     """
-    return _cached(function)
-
-
-def long_kernel(function: F) -> F:
-    """A kernel that runs for milliseconds, and lets other threads run meanwhile."""
-    return _cached(function, nogil=True)
-
-
-def _cached(function: F, **options: object) -> F:
     # numba notices changes to the kernel's own file only. It names the cache after the function, so a name that
     # depends on all that gets compiled in keeps an upgrade or an edit from running old code.
     digest = hashlib.sha256(repr([Path(__file__).read_bytes(), *_ingredients(function)]).encode()).hexdigest()
     function.__qualname__ += f"_{digest[:12]}"
     vars(function)[_KERNEL_MARK] = True
     try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS, **options)(function))
+        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:
-        return cast(F, numba.njit(**_OPTIONS, **options)(function))
+        return cast(F, numba.njit(**_OPTIONS)(function))
 
 
 def helper(function: F) -> F:
     """A function that kernels call. Called from Python, it runs as plain Python."""
-    return _compilable(function)
-
-
-def inlined(function: F) -> F:
-    """A helper that is short beside the cost of calling it."""
-    return _compilable(function, forceinline=True)
-
-
-def _compilable(function: F, **options: object) -> F:
-    vars(function)["compiled_with"] = [name for name, value in options.items() if value]
-    return cast(F, register_jitable(**_OPTIONS, **options)(function))
+    return cast(F, register_jitable(**_OPTIONS)(function))
 
 
 def _ingredients(function: Any) -> Iterator[object]:

@@ -21,7 +21,7 @@ SIZES = 10
 """The filtered resultants of LINEAR and ALPHA. They are filled in only for rows that have been scanned."""
 
 FALLEN = 12
-"""For how many seconds the device has been falling freely. See `suspect.follow_fall`."""
+"""For how many seconds the device has been falling freely. See `suspect.time_fall`."""
 
 GLITCH = 128
 """A bit of `quality` beside the estimator's: a reading of this sample was replaced."""

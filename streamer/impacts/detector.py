@@ -9,9 +9,8 @@ from schemas.messages import Alert, AppliedLevels
 from schemas.rig import Rig
 from schemas.units import Floats
 from streamer.impacts.buffer import SIGNALS, SampleBuffer
-from streamer.impacts.scan import ACTIVE, CLIPPED, PASSED_ANGULAR, PASSED_LINEAR
 from streamer.impacts.suspect import Circumstances
-from streamer.impacts.trigger import Trigger
+from streamer.impacts.trigger import ACTIVE, CLIPPED, PASSED_ANGULAR, PASSED_LINEAR, Trigger
 from streamer.impacts.window import Origin, Window
 from streamer.motion.result import Motion
 
@@ -140,7 +139,7 @@ class _Run:
             if not buffer.has_room(stop - first):
                 buffer.make_room(stop - first, self._oldest_needed())
             buffer.append(block, motion, first, stop, trigger.loud)
-            self._circumstances.follow(block, stop - first)
+            self._circumstances.take_in(block, stop - first)
             self._judge(buffer.end - trigger.lookahead, detections)
 
     def flush(self) -> list[Alert | Window]:
@@ -187,7 +186,7 @@ class _Run:
                 detections.append(self._close(window, cut_short=False))
             elif not window.sustained and trigger.cursor >= window.trigger + trigger.samples(SUSTAINED_S):
                 window.sustained = True
-                trigger.review()
+                trigger.raise_above_background()
 
     def _begin(self) -> _Open:
         trigger = self._trigger

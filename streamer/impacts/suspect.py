@@ -40,7 +40,7 @@ _FELT, _FALLEN = 3, 4
 
 
 @kernel
-def follow_fall(rows: Floats, first: int, stop: int, centre: Floats, period_s: float, state: Floats) -> None:
+def time_fall(rows: Floats, first: int, stop: int, centre: Floats, period_s: float, state: Floats) -> None:
     """Fill in FALLEN. `state` is the smoothed specific force at `centre` in g, then the seconds of weight and of fall.
 
     The force is taken amid the sensors, because a mouthguard tumbles about itself and not about a head's centre.
@@ -73,11 +73,11 @@ class Circumstances:
         self._fall = np.zeros(_FALLEN + 1)
         self._unworn = range(0)
 
-    def follow(self, block: Block, count: int) -> None:
+    def take_in(self, block: Block, count: int) -> None:
         """Take in the last `count` samples of the buffer, which came from `block`."""
         buffer = self._buffer
         stop = buffer.end - buffer.base
-        follow_fall(buffer.rows, stop - count, stop, self._centre, float(block.period_s), self._fall)
+        time_fall(buffer.rows, stop - count, stop, self._centre, float(block.period_s), self._fall)
         if block.worn is False:
             first = buffer.end - count
             self._unworn = range(self._unworn.start if first - 1 in self._unworn else first, buffer.end)

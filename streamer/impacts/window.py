@@ -1,19 +1,49 @@
 """The samples of one impact, and the message that is measured from them."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from firmware_bridge.block import INDEX_MODULUS
 from schemas import flags
-from schemas.messages import AppliedLevels, Impact, Processing, Waveform
+from schemas.messages import AppliedLevels, Impact, Processing, Vector, Waveform
 from schemas.units import Floats
 from schemas.version import __version__
 from streamer.impacts.buffer import ALPHA, LINEAR, OMEGA
 from streamer.impacts.cfc import Filter, design
 from streamer.impacts.criteria import HIC_LIMITS_S, assess, hic, resultant
-from streamer.impacts.hindsight import with_hindsight
-from streamer.impacts.location import locate
 from streamer.impacts.suspect import WAVEFORM_FILTER, waveform_reasons
+
+SMOOTHING_LAG_S = 0.03
+
+UNKNOWN = "unknown"
+
+_WEAKEST_G = 3.0  # below this, gravity and running decide the direction as much as the blow does
+_STRUCK_WHEN_PUSHED_ALONG = (("back", "front"), ("left", "right"), ("top", "bottom"))
+
+
+def smooth_with_fixed_lag(omega: Floats, alpha: Floats, period_s: float) -> Floats:
+    """`omega` (n, 3), with each correction of a Kalman filter brought forward by SMOOTHING_LAG_S.
+
+    The centripetal force reveals an error in ω only once the head is turning fast, which is too late for the peak.
+    A correction is any change in ω that `alpha` does not account for.
+    """
+    integral = (np.cumsum(alpha, axis=0) - alpha / 2) * period_s
+    later = np.arange(len(omega)) + round(SMOOTHING_LAG_S / period_s)
+    mended: Floats = integral + (omega - integral).take(later, axis=0, mode="clip")
+    return mended
+
+
+def locate(linear_g: Vector) -> tuple[Vector, str]:
+    """The unit vector of an acceleration in head axes (zero for none), and the side of the head opposite to it."""
+    size_g = math.hypot(*linear_g)
+    x, y, z = (part / size_g if size_g else 0.0 for part in linear_g)
+    if size_g < _WEAKEST_G:
+        return (x, y, z), UNKNOWN
+    axis = max(range(3), key=lambda index: abs(linear_g[index]))
+    return (x, y, z), _STRUCK_WHEN_PUSHED_ALONG[axis][linear_g[axis] < 0]
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,7 +105,7 @@ class Window:
         if self.corrected and flags.ESTIMATE_LOST not in self.flags:
             signals = signals.copy(order="F")  # numpy is slow along rows of three
             omega, alpha = (signals[:, first : first + 3] for first in (OMEGA, ALPHA))
-            omega[:] = with_hindsight(omega, alpha, self.period_s)
+            omega[:] = smooth_with_fixed_lag(omega, alpha, self.period_s)
         filtered = self.filter.apply(signals, before, after)
         linear_g, omega, alpha = (filtered[:, first : first + 3] for first in (LINEAR, OMEGA, ALPHA))
         size_g = resultant(linear_g)

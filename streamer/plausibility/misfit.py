@@ -14,10 +14,9 @@ import numpy as np
 from schemas.geometry import rigid_model
 from schemas.rig import Rig
 from schemas.units import Floats, G
-from streamer.plausibility.bins import BINS
 from streamer.plausibility.evidence import FALLING_G, Pose, Turn
 from streamer.plausibility.explanations import Model
-from streamer.plausibility.turn_fit import FASTEST_RAD_S, fit_turn, outer_squares
+from streamer.plausibility.turn_fit import BINS, FASTEST_RAD_S, fit_turn, outer_squares
 
 PLAYING, FALLING = 0.4, 0.6
 """The misfits of a brief pose that is no rest, but may be a moment of running or of free fall."""

@@ -13,8 +13,9 @@ import numpy as np
 
 from schemas.units import Floats
 from streamer.compiled import kernel
-from streamer.plausibility.bins import BINS
 
+BINS = 16
+"""In a window of samples."""
 FASTEST_RAD_S = 100.0
 """A loose prior on the angular velocity, which keeps the fit from running away."""
 MOST_STEPS = 12

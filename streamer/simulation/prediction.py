@@ -8,7 +8,7 @@ import numpy as np
 from schemas.rig import Rig
 from schemas.units import Floats
 from streamer.impacts.cfc import design
-from streamer.impacts.hindsight import with_hindsight
+from streamer.impacts.window import smooth_with_fixed_lag
 from streamer.motion.estimator import Estimator
 from streamer.simulation.match import Match, random_hits
 from streamer.simulation.sensors import Faults, Sensors
@@ -49,7 +49,11 @@ def predict_accuracy(rig: Rig) -> Prediction:
         for hit in hits:
             span = slice(round((hit.time_s - 0.05) * rate_hz), round((hit.time_s + 0.15) * rate_hz))
             alpha = motion.angular_acceleration[span]
-            ours = motion.acceleration[span], alpha, with_hindsight(motion.angular_velocity[span], alpha, 1 / rate_hz)
+            ours = (
+                motion.acceleration[span],
+                alpha,
+                smooth_with_fixed_lag(motion.angular_velocity[span], alpha, 1 / rate_hz),
+            )
             true = truth.acceleration[span], truth.angular_acceleration[span], truth.angular_velocity[span]
             peaks = np.array([[_size(smooth(signal)).max() for signal in each] for each in (ours, true)])
             peak_errors.append(np.abs(peaks[0] / peaks[1] - 1))

@@ -79,7 +79,7 @@ def test_writes_the_motion_the_impacts_and_the_report():
     assert done.returncode == 0, done.stderr
     assert "6,400 samples (4.0 s): 1 impact, 1 alert" in done.stdout
     assert "sensor 4: x, y, z from columns 11, 12, 13" in done.stdout
-    assert done.stderr == "Analysing: 100%\n"
+    assert [line for line in done.stderr.splitlines() if not line.startswith("compiling")] == ["Analysing: 100%"]
     assert list(contents()) == OUTPUTS
 
     assert Path("out/motion.csv").read_text().partition("\n")[0] == COLUMNS

@@ -5,7 +5,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.signal import lsim
 
 from streamer.impacts.criteria import assess, combined_probability, damage, hic
-from streamer.impacts.location import locate
+from streamer.impacts.window import locate
 
 PERIOD_S = 1 / 3200
 HALF_SINE = np.sin(np.pi * np.clip((np.arange(641) * PERIOD_S - 0.05) / 0.01, 0, 1))

@@ -66,11 +66,11 @@ def test_both_levels_may_be_passed_at_different_moments_of_one_window_but_not_of
 
 @pytest.mark.parametrize("rate_hz", [200, 950, 1000, 1600, 3200, 20_000])
 def test_the_alert_needs_at_most_9_ms_of_further_samples(rate_hz):
-    signals, watcher = Signals(0.1, rate_hz).hit(0.05, g=100), detector()
-    raised = [(n, event) for n in range(len(signals.time)) for event in watcher.feed(*signals.piece(n, n + 1))]
+    signals, finder = Signals(0.1, rate_hz).hit(0.05, g=100), detector()
+    raised = [(n, event) for n in range(len(signals.time)) for event in finder.feed(*signals.piece(n, n + 1))]
     ((newest, alert),) = raised
     assert 0 <= newest - alert.sample <= 0.009 * rate_hz
-    assert watcher.window_open
+    assert finder.window_open
 
 
 @pytest.mark.parametrize("duration_s", [0.001, 0.002, 0.004, 0.03])
@@ -132,29 +132,29 @@ def test_a_window_does_not_take_the_peak_of_the_one_before():
 
 
 def test_flags_are_those_of_the_samples_in_the_window():
-    signals, watcher = Signals().hit(0.3, g=30).hit(0.7, g=30), detector()
+    signals, finder = Signals().hit(0.3, g=30).hit(0.7, g=30), detector()
     signals.quality[:700], signals.quality[1300] = WARMING_UP, NOT_RIGID
-    events = watcher.feed(*signals.piece(0, 700, flags=frozenset({"shed"})))
-    events += watcher.feed(*signals.piece(700, 900, flags=frozenset({"gap"})))
-    events += watcher.feed(*signals.piece(900, 3200))
+    events = finder.feed(*signals.piece(0, 700, flags=frozenset({"shed"})))
+    events += finder.feed(*signals.piece(700, 900, flags=frozenset({"gap"})))
+    events += finder.feed(*signals.piece(900, 3200))
     assert [impact.flags for impact in check(events)[1]] == [["gap", "not_rigid"], []]
 
 
 @pytest.mark.parametrize("how", ["flush", "restart", "reboot"])
 @pytest.mark.parametrize(("stop", "alerted"), [(964, False), (972, True), (1200, True)])
 def test_a_stream_that_ends_inside_a_window_still_gives_its_impact(how, stop, alerted):
-    signals, watcher = Signals().hit(0.3, g=100), detector()
-    events = watcher.feed(*signals.piece(0, stop))
-    assert watcher.window_open
+    signals, finder = Signals().hit(0.3, g=100), detector()
+    events = finder.feed(*signals.piece(0, stop))
+    assert finder.window_open
     if how == "flush":
-        events += watcher.flush()
+        events += finder.flush()
     else:
-        events += watcher.feed(*signals.piece(2000, 2100, restart=True, boot_id=7 if how == "restart" else 8))
+        events += finder.feed(*signals.piece(2000, 2100, restart=True, boot_id=7 if how == "restart" else 8))
     _, (impact,) = check(events)
     assert (impact.flags, impact.alert) == (["gap", "truncated"], alerted)
     assert (events[-1].boot_id, events[-1].last_sample) == (7, stop - 1)
-    assert not watcher.window_open
-    assert watcher.flush() == []
+    assert not finder.window_open
+    assert finder.flush() == []
 
 
 def test_a_stream_that_begins_inside_a_hit_is_flagged():
@@ -163,26 +163,26 @@ def test_a_stream_that_begins_inside_a_hit_is_flagged():
 
 
 def test_a_pause_before_a_hit_changes_nothing():
-    signals, watcher = Signals().hit(0.3, g=100), detector()
-    events = watcher.feed(*signals.piece(0, 955)) + watcher.flush() + watcher.feed(*signals.piece(955, 3200))
+    signals, finder = Signals().hit(0.3, g=100), detector()
+    events = finder.feed(*signals.piece(0, 955)) + finder.flush() + finder.feed(*signals.piece(955, 3200))
     assert check(events)[1][0].waveform == signals.detect()[1][0].waveform
 
 
 def test_a_peak_that_arrives_after_a_flush_is_not_lost():
-    signals, watcher = Signals().hit(0.3, g=100), detector()
-    events = watcher.feed(*signals.piece(0, 964)) + watcher.flush() + watcher.feed(*signals.piece(964, 3200))
+    signals, finder = Signals().hit(0.3, g=100), detector()
+    events = finder.feed(*signals.piece(0, 964)) + finder.flush() + finder.feed(*signals.piece(964, 3200))
     (_,), (_, rest) = check(events)
     assert rest.peak_linear_g == pytest.approx(100, rel=0.01)
 
 
 @pytest.mark.parametrize("device_trigger_s", [-0.008, 0, 0.008])
 def test_bursts_get_true_peaks_and_no_flag_for_the_silence_between_them(device_trigger_s):
-    signals, watcher, events = Signals(2).hit(0.3, g=100).hit(1.3, g=40), detector(), []
+    signals, finder, events = Signals(2).hit(0.3, g=100).hit(1.3, g=40), detector(), []
     for hit_s in (0.3, 1.3):
         first = round((hit_s + device_trigger_s - 0.05) * 3200)
-        events += watcher.feed(*signals.piece(first, first + 128, restart=True, flags=frozenset({"gap", "late"})))
-        events += watcher.feed(*signals.piece(first + 128, first + 640, flags=frozenset({"late"})))
-    _, impacts = check(events + watcher.flush())
+        events += finder.feed(*signals.piece(first, first + 128, restart=True, flags=frozenset({"gap", "late"})))
+        events += finder.feed(*signals.piece(first + 128, first + 640, flags=frozenset({"late"})))
+    _, impacts = check(events + finder.flush())
     for burst, whole in zip(impacts, signals.detect()[1], strict=True):
         assert (burst.id, burst.flags) == (whole.id, ["late"])
         assert (burst.time, burst.peak_linear_g) == pytest.approx((whole.time, whole.peak_linear_g), abs=1e-9)
@@ -190,26 +190,26 @@ def test_bursts_get_true_peaks_and_no_flag_for_the_silence_between_them(device_t
 
 @pytest.mark.parametrize(("burst_s", "whole"), [(0.2, True), (0.18, False)])
 def test_a_whole_burst_is_not_truncated_when_the_device_triggered_well_before_us(burst_s, whole):
-    signals, watcher = Signals(burst_s).hit(0.11, g=40), detector()
-    assert watcher.feed(*signals.piece(0, len(signals.time), restart=True)) == []
-    assert watcher.burst_complete == whole
-    _, (impact,) = check(watcher.flush())
+    signals, finder = Signals(burst_s).hit(0.11, g=40), detector()
+    assert finder.feed(*signals.piece(0, len(signals.time), restart=True)) == []
+    assert finder.burst_complete == whole
+    _, (impact,) = check(finder.flush())
     assert impact.flags == ([] if whole else ["gap", "truncated"])
 
 
 def test_a_stream_that_stalls_is_not_taken_for_a_burst():
-    watcher = detector()
-    watcher.feed(*Signals().hit(0.3, g=40).piece(0, 1400))
-    assert watcher.window_open
-    assert not watcher.burst_complete
+    finder = detector()
+    finder.feed(*Signals().hit(0.3, g=40).piece(0, 1400))
+    assert finder.window_open
+    assert not finder.burst_complete
 
 
 def test_new_levels_hold_from_the_next_window_on():
-    signals, watcher = Signals().hit(0.1, g=20).hit(0.2, g=60).hit(0.5, g=60), detector()
-    events = watcher.feed(*signals.piece(0, 500))
-    watcher.levels = Levels(linear_g=50, filter="CFC 60")
+    signals, finder = Signals().hit(0.1, g=20).hit(0.2, g=60).hit(0.5, g=60), detector()
+    events = finder.feed(*signals.piece(0, 500))
+    finder.levels = Levels(linear_g=50, filter="CFC 60")
     for first in range(500, 3200, 100):
-        events += watcher.feed(*signals.piece(first, first + 100))
+        events += finder.feed(*signals.piece(first, first + 100))
     _, impacts = check(events)
     assert [(each.levels.linear_g, each.processing.filter, each.alert) for each in impacts] == [
         (75, "CFC 180", False),
@@ -218,10 +218,10 @@ def test_new_levels_hold_from_the_next_window_on():
 
 
 def test_lowered_levels_reach_the_samples_that_were_not_judged_yet():
-    signals, watcher = Signals().hit(0.3, g=8, duration_s=0.003), detector()
-    events = watcher.feed(*signals.piece(0, 972))
-    watcher.levels = Levels(linear_g=6)
-    assert len(check(events + watcher.feed(*signals.piece(972, 3200)))[0]) == 1
+    signals, finder = Signals().hit(0.3, g=8, duration_s=0.003), detector()
+    events = finder.feed(*signals.piece(0, 972))
+    finder.levels = Levels(linear_g=6)
+    assert len(check(events + finder.feed(*signals.piece(972, 3200)))[0]) == 1
 
 
 def test_a_burst_that_ends_in_a_second_hit_is_truncated():
@@ -286,15 +286,15 @@ def test_how_the_stream_is_cut_changes_nothing(hits, cuts, step, rule, name):
 )
 @example(hits=[(0.0, 101.0, 0.0, 0.002)], turns=[(1, "-"), (1, "c")], rule="either")
 def test_alerts_and_impacts_agree_through_flushes_restarts_and_clock_changes(hits, turns, rule):
-    signals, watcher, events, first = Signals(4.5, 1600), detector(rule=rule), [], 0
+    signals, finder, events, first = Signals(4.5, 1600), detector(rule=rule), [], 0
     for hit in hits:
         signals.hit(*hit)
     for count, turn in cycle(turns):
         stop = min(7200, first + count + 20)
         block, motion = signals.piece(first, stop, restart=turn == "r")
-        events += watcher.feed(replace(block, period_s=1 / 1543) if turn == "c" else block, motion)
+        events += finder.feed(replace(block, period_s=1 / 1543) if turn == "c" else block, motion)
         if turn == "f" or stop == 7200:
-            events += watcher.flush()
+            events += finder.flush()
         if (first := stop) == 7200:
             break
     check(events)

@@ -75,9 +75,9 @@ def test_a_logger_that_was_zeroed_at_rest_is_not_falling():
     [("nnnn", True), ("ynnn", True), ("nnyy", True), ("ynyy", True), ("nyyy", False), ("yynn", False), ("????", False)],
 )
 def test_what_the_device_said_up_to_the_hit_counts_and_not_its_being_knocked_out(worn, suspect):
-    signals, watcher, events = upright().hit(0.47, g=100), detector(), []
+    signals, finder, events = upright().hit(0.47, g=100), detector(), []
     for quarter, said in enumerate(worn):
         block, motion = signals.piece(800 * quarter, 800 * quarter + 800)
-        events += watcher.feed(replace(block, worn={"y": True, "n": False, "?": None}[said]), motion)
+        events += finder.feed(replace(block, worn={"y": True, "n": False, "?": None}[said]), motion)
     (alert,), (impact,) = check(events)
     assert alert.suspect_reasons == impact.suspect_reasons == [flags.NOT_WORN] * suspect

@@ -87,11 +87,11 @@ def test_a_long_series_of_separate_light_hits_is_recorded_in_full():
 
 @pytest.mark.parametrize("g", [1, 50])
 def test_memory_does_not_grow(g):
-    signals, watcher = Signals(0.04).hold(0, 1, g=g), detector()
+    signals, finder = Signals(0.04).hold(0, 1, g=g), detector()
 
     def feed(blocks):
         for number in blocks:
-            watcher.feed(*signals.piece(0, 128, index=128 * number, flags=frozenset({"late"} if number % 2 else ())))
+            finder.feed(*signals.piece(0, 128, index=128 * number, flags=frozenset({"late"} if number % 2 else ())))
 
     feed(range(200))
     tracemalloc.start()

@@ -5,13 +5,12 @@ import pytest
 from scipy.optimize import least_squares
 
 from firmware_bridge.block import Block
-from streamer.plausibility import bins
-from streamer.plausibility.bins import BINS
+from streamer.plausibility import evidence
 from streamer.plausibility.diagnosis import finished
 from streamer.plausibility.evidence import Evidence
 from streamer.plausibility.explanations import Model
 from streamer.plausibility.misfit import Models
-from streamer.plausibility.turn_fit import FASTEST_RAD_S, STARTS
+from streamer.plausibility.turn_fit import BINS, FASTEST_RAD_S, STARTS
 from streamer.simulation.match import Hit, Match
 from streamer.simulation.presets import mouthguard
 from streamer.simulation.sensors import REALISTIC, Sensors
@@ -22,18 +21,20 @@ from streamer.simulation.sensors import REALISTIC, Sensors
 def test_the_figures_of_a_window_do_not_depend_on_how_its_samples_come(per_bin, size):
     random, channels = np.random.default_rng(0), np.array([0, 1, 2, 4, 5, 7, 9, 11])
     samples = random.normal(3, 10, (BINS * per_bin, 4, 3))
-    table = np.full((bins.ROWS, len(channels)), np.nan)  # the worst that an earlier window can leave
-    table[bins.MIDDLES] = random.normal(size=len(channels))
+    table = np.full((evidence.ROWS, len(channels)), np.nan)  # the worst that an earlier window can leave
+    table[evidence.MIDDLES] = random.normal(size=len(channels))
     for first in range(0, len(samples), size):
-        bins.gather(samples[first : first + size], channels, first, per_bin, table)
+        evidence.gather(samples[first : first + size], channels, first, per_bin, table)
     shared, mean = np.linalg.qr(random.normal(size=(len(channels), 3))).Q, np.empty(len(channels))
 
     values = samples.reshape(len(samples), -1)[:, channels]
     binned = values.reshape(BINS, per_bin, -1)
-    assert table[bins.PEAKS : bins.PEAKS + BINS] == pytest.approx(np.abs(binned - table[bins.MIDDLES]).max(axis=1))
-    assert np.array_equal(table[bins.FIRSTS : bins.LAST + 1], [*binned[:, 0], values[-1]])
+    assert table[evidence.PEAKS : evidence.PEAKS + BINS] == pytest.approx(
+        np.abs(binned - table[evidence.MIDDLES]).max(axis=1)
+    )
+    assert np.array_equal(table[evidence.FIRSTS : evidence.LAST + 1], [*binned[:, 0], values[-1]])
     for count in 4, BINS:
-        figures = bins.summarise(table, count, per_bin, shared.T.copy(), mean)
+        figures = evidence.summarise(table, count, per_bin, shared.T.copy(), mean)
         assert mean == pytest.approx(values[: count * per_bin].mean(axis=0))
         swings = binned[:count].mean(axis=1) - mean
         noise = np.diff(values[: count * per_bin], 2, axis=0) / np.sqrt(6 * per_bin)
@@ -46,9 +47,9 @@ def test_a_turn_is_fitted_nearly_as_well_as_by_a_general_optimiser(clipped):
     rig = mouthguard()
     hit = Hit(0.05, 70, 28, direction=(-1, 0.5, 0.3), axis=(0.5, 0.7, 0.6))
     samples = Sensors(rig, 3, faults=REALISTIC).read(Match(3200, 0, [hit], np.inf).advance(512))
-    evidence, models = Evidence(rig), Models.of(rig, [Model.of(rig)])
-    evidence.feed(Block(samples, 1, 0, 0.0, 1 / 3200))
-    (turn,) = evidence.turns
+    gathered, models = Evidence(rig), Models.of(rig, [Model.of(rig)])
+    gathered.feed(Block(samples, 1, 0, 0.0, 1 / 3200))
+    (turn,) = gathered.turns
     if clipped:
         turn.variances[5], turn.variances[6, ::3] = np.inf, np.inf
 
