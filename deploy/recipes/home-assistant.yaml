@@ -1,4 +1,4 @@
-# Headstream's alerts and silent rigs as notifications in Home Assistant. docs/dashboards.md says how to install it.
+# Headstream's alerts and silent rigs as notifications in Home Assistant. docs/recipes.md says how to install it.
 # Headstream is a monitoring aid, not a diagnosis. No alert does not mean no injury.
 #
 # It needs the broker role viewer, and the JSON copy of the topics.

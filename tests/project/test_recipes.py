@@ -42,7 +42,7 @@ def test_a_recipe_parses_and_says_what_it_must(name):
     assert NOTICE in text(name)
     assert "role viewer" in text(name)
     assert set(re.findall(r"://([^:/\s]+)", text(name))) <= {"127.0.0.1"}
-    assert f"deploy/recipes/{name}" in (ROOT / "docs/dashboards.md").read_text("utf-8")
+    assert f"deploy/recipes/{name}" in (ROOT / "docs/recipes.md").read_text("utf-8")
 
 
 @pytest.mark.parametrize("name", [*PROGRAMS, "telegraf.conf"])
