@@ -6,6 +6,7 @@ import re
 import secrets
 import unicodedata
 from bisect import bisect_right
+from collections.abc import Sequence
 from functools import cached_property, lru_cache
 from typing import Annotated, Literal
 
@@ -142,9 +143,13 @@ class Roster(Message):
     def athlete(self, athlete_id: str | None) -> Athlete | None:
         return self._athletes.get(athlete_id or "")
 
+    def assignments_of(self, rig: str) -> Sequence[Assignment]:
+        """Oldest first."""
+        return self._assignments.get(rig, ())
+
     def wearer(self, rig: str, time: float = math.inf) -> Athlete | None:
         """Who wore a rig at a time, or wears it now."""
-        spans = self._assignments.get(rig, [])
+        spans = self.assignments_of(rig)
         index = bisect_right(spans, time, key=lambda span: span.start)
         if index and (spans[index - 1].end is None or time < spans[index - 1].until):
             return self.athlete(spans[index - 1].athlete_id)

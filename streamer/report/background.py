@@ -1,14 +1,12 @@
-"""What a report knows beside its impacts: whom and when it is about, assessments, and the time that was not watched."""
+"""What a report knows beside its impacts: whom and when it is about, assessments, and the time without coverage."""
 
 import math
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
-from itertools import groupby
 
 from schemas.messages import UnmonitoredSpan
-from schemas.roster import Assessment, Assignment, Athlete, Roster, Session
+from schemas.roster import Assessment, Athlete, Roster, Session
 from streamer.report import formats
 
 NO_DEVICE = "No device was assigned"
@@ -33,10 +31,10 @@ class Background:
         athlete = self.roster.athlete(key)
         return formats.who(athlete) if athlete else key
 
-    def unwatched(self) -> list[UnmonitoredSpan]:
+    def uncovered(self) -> list[UnmonitoredSpan]:
         """When a hit could have gone unseen, and to whom, oldest first.
 
-        Where there are sessions, only the time of their line-ups counts: nobody is watched at night or at home.
+        Where there are sessions, only the time of their line-ups counts: nobody is monitored at night or at home.
         """
         period = self.since, min(self.until, time.time())
         begun = [each for each in ([self.session] if self.session else self.roster.sessions) if each.start is not None]
@@ -54,13 +52,9 @@ class Background:
         )
         return sorted(counted, key=lambda span: span.start)
 
-    @cached_property
-    def _assignments(self) -> dict[str, list[Assignment]]:
-        return {rig: list(own) for rig, own in groupby(self.roster.assignments, lambda each: each.rig)}
-
     def _by_wearer(self, span: UnmonitoredSpan) -> Iterator[UnmonitoredSpan]:
-        """A rig may change hands while it is not watched. Its time with nobody counts only if it never had a wearer."""
-        assignments = self._assignments.get(span.rig, [])
+        """A rig may change hands during a span. Its time with nobody counts only if it never had a wearer."""
+        assignments = self.roster.assignments_of(span.rig)
         if not assignments:
             yield span
         for each in assignments:

@@ -128,10 +128,10 @@ def render(
         if isinstance(each.impact, Impact)
     ]
     counted = [each for each in listed if not each.is_false]
-    unwatched = background.unwatched()
-    unwatched_s: defaultdict[str, float] = defaultdict(float)
-    for span in unwatched:
-        unwatched_s[span.athlete_id or span.rig] += span.end - span.start
+    uncovered = background.uncovered()
+    uncovered_s: defaultdict[str, float] = defaultdict(float)
+    for span in uncovered:
+        uncovered_s[span.athlete_id or span.rig] += span.end - span.start
     last = formats.as_date(digest.last_s)
     page = "hand_over" if hand_over else "athlete" if background.athlete else "squad"
     return plots.TEMPLATES.get_template(f"{page}.html").render(
@@ -144,10 +144,10 @@ def render(
         zone=last and f"UTC{last:%z}",
         digest=digest,
         background=background,
-        athletes=_athletes(digest, unwatched_s),
+        athletes=_athletes(digest, uncovered_s),
         states={entry.athlete_id: entry for entry in background.assessments},
-        unwatched=unwatched,
-        unwatched_s=unwatched_s,
+        uncovered=uncovered,
+        uncovered_s=uncovered_s,
         overview=[plots.timeline_plot(counted), plots.peaks_plot(counted)] if counted else [],
         listed=listed,
         details=details,
@@ -155,15 +155,15 @@ def render(
     )
 
 
-def _athletes(digest: Digest, unwatched_s: Mapping[str, float]) -> list[tuple[str, AthleteRow]]:
-    """Everybody who was struck, assessed, in the line-up or unwatched. Those who most need attention come first."""
+def _athletes(digest: Digest, uncovered_s: Mapping[str, float]) -> list[tuple[str, AthleteRow]]:
+    """Everybody who was struck, assessed, in the line-up or not monitored. Those who most need attention come first."""
     background = digest.background
     assessed = {entry.athlete_id for entry in background.assessments}
     line_up = background.session.line_up if background.session else ()
-    others = {key: AthleteRow(background.name(key)) for key in (*line_up, *assessed, *unwatched_s)}
+    others = {key: AthleteRow(background.name(key)) for key in (*line_up, *assessed, *uncovered_s)}
 
     def concern(item: tuple[str, AthleteRow]) -> tuple[float, ...]:
         key, wearer = item
-        return wearer.exposure.alerts, key in assessed, wearer.exposure.summed_g, unwatched_s.get(key, 0)
+        return wearer.exposure.alerts, key in assessed, wearer.exposure.summed_g, uncovered_s.get(key, 0)
 
     return sorted((others | digest.athletes).items(), key=concern, reverse=True)

@@ -20,6 +20,7 @@ from schemas.messages import Alert, Impact, ImpactSummary
 from schemas.units import Floats
 from schemas.version import NOTICE, __version__
 from streamer.report.reported_impact import ImpactRecord
+from streamer.report.tables import WAVEFORM_COLUMNS
 
 FILE_NAME = "foxglove.mcap"
 FORMAT_VERSION = 1
@@ -60,13 +61,9 @@ class FoxgloveFile:
     def _add_waveform(self, impact: Impact) -> None:
         waveform = impact.waveform
         since_trigger_s = waveform.start_s + np.arange(len(waveform.linear_g)) / waveform.rate_hz
-        columns = {"time_s": since_trigger_s.round(9)}
-        for pattern, signal in (
-            ("linear_{}_g", waveform.linear_g),
-            ("omega_{}_rad_s", waveform.angular_velocity_rad_s),
-            ("alpha_{}_rad_s2", waveform.angular_accel_rad_s2),
-        ):
-            columns |= zip(map(pattern.format, "xyz"), np.reshape(signal, (-1, 3)).round(6).T, strict=True)
+        signals = waveform.linear_g, waveform.angular_velocity_rad_s, waveform.angular_accel_rad_s2
+        axes = (axis for signal in signals for axis in np.reshape(signal, (-1, 3)).round(6).T)
+        columns = dict(zip(WAVEFORM_COLUMNS, (since_trigger_s.round(9), *axes), strict=True))
         times_s = impact.time + since_trigger_s
         self._add_rows(impact.rig, "waveform", times_s, columns, id=impact.id, athlete=impact.athlete)
 

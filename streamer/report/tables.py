@@ -27,7 +27,7 @@ _COLUMNS = (
     *("athlete_id", "number", "session", "review", "reviewed_by", "video_time_s", "suspect_reasons"),
     *(_CRITERION_COLUMNS[criterion.key] for criterion in formats.CRITERIA_ON_CFC_1000),
 )
-_WAVEFORM_COLUMNS = (
+WAVEFORM_COLUMNS = (
     "time_s",
     *(pattern.format(axis) for pattern in ("linear_{}_g", "omega_{}_rad_s", "alpha_{}_rad_s2") for axis in "xyz"),
 )
@@ -131,7 +131,7 @@ class ImpactList:
 
 def write_waveform(file: TextIO, waveform: Waveform) -> None:
     """A header, then numbers only: a row for each sample, with time counted from the trigger."""
-    file.write(",".join(_WAVEFORM_COLUMNS) + "\r\n")
+    file.write(",".join(WAVEFORM_COLUMNS) + "\r\n")
     line = "%.7f" + ",%.7g" * 9 + "\r\n"
     signals = zip(waveform.linear_g, waveform.angular_velocity_rad_s, waveform.angular_accel_rad_s2, strict=False)
     file.writelines(

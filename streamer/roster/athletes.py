@@ -50,7 +50,7 @@ def save_athlete(roster: Roster, athlete: Athlete, now: float) -> tuple[Roster, 
 def assign(roster: Roster, action: Assign, now: float) -> tuple[Roster, str]:
     rig, athlete = action.rig, known_athlete(roster, action.athlete_id) if action.athlete_id else None
     start = now if action.start is None else past(action.start, now)
-    hand_overs = (at for span in roster.assignments if span.rig == rig for at in (span.start, span.until))
+    hand_overs = (at for span in roster.assignments_of(rig) for at in (span.start, span.until))
     if action.end is not None:
         end = past(action.end, now)
     elif action.onward or action.start is None:
@@ -85,7 +85,7 @@ def assign(roster: Roster, action: Assign, now: float) -> tuple[Roster, str]:
 
 def wear(roster: Roster, rig: str, athlete_id: str | None, start: float, end: float = math.inf) -> Roster:
     """Make a rig one athlete's, or nobody's, for a span of time. Whoever is given one from now on is in the squad."""
-    spans = [piece for span in roster.assignments if span.rig == rig for piece in _outside(span, start, end)]
+    spans = [piece for span in roster.assignments_of(rig) for piece in _outside(span, start, end)]
     if athlete_id:
         spans.append((start, end, athlete_id))
         if end == math.inf and not (athlete := known_athlete(roster, athlete_id)).active:

@@ -55,7 +55,7 @@ class Request:
                 return import_sheet(roster, self.sheet, site_rigs.served_rigs(roster, site), self.change.id, now)
             case Assign():
                 # A rig that has left the site may still have a past to correct.
-                if action.rig not in {*site_rigs.served_rigs(roster, site), *(each.rig for each in roster.assignments)}:
+                if action.rig not in site_rigs.served_rigs(roster, site) and not roster.assignments_of(action.rig):
                     raise InputError(f"There is no rig {action.rig}; add it to the site file, or adopt it.")
                 return athletes.assign(roster, action, now)
             case actions.Adopt():

@@ -38,7 +38,7 @@ def assign_from_site(
             roster = put_athletes(roster, found)
         if roster.wearer(entry.id) not in found:
             # What a new device recorded before the service first saw it is its first wearer's.
-            unused = is_new and entry.id not in struck and all(span.rig != entry.id for span in roster.assignments)
+            unused = is_new and entry.id not in struck and not roster.assignments_of(entry.id)
             roster = wear(roster, entry.id, found[0].id if len(found) == 1 else None, 0 if unused else now)
     return roster, digests
 

@@ -94,7 +94,7 @@ class RosterTables:
 
     def check_records(self, roster: Roster, rigs: set[str], after_number: int) -> None:
         """Correct the newest records of these rigs, which a worker may have attributed before it heard of a change."""
-        assigned = rigs & {span.rig for span in roster.assignments}
+        assigned = [rig for rig in rigs if roster.assignments_of(rig)]
         self._reattribute(roster, f"number > ? AND +rig IN ({placeholders(assigned)})", after_number, *assigned)
 
     def site_digests(self) -> dict[str, str]:

@@ -8,15 +8,15 @@ from nicegui import json
 from nicegui.element import Element
 
 
-class Component(Element, dependencies=["shown.js", "buttons.js"]):
+class Component(Element, dependencies=["shown.js"]):
     def show(self, view: object) -> None:
         """Send `view` to the browser, unless it has it already."""
         if (text := json.dumps(view)) != self.props.get("json"):
             self.props["json"] = text
 
 
-class Bar(Component, component="bar.js", dependencies=["alarm_sound.js"]):
-    """The strips at the top, the sound, and the watch on the link to this process. Emits `echo`."""
+class Bar(Component, component="bar.js"):
+    """The strips at the top, the sound, and the check of the link to this process. Emits `echo`."""
 
 
 class Faults(Component, component="faults.js"):

@@ -2,13 +2,13 @@ import { shown } from "shown";
 
 // A button that has just appeared or moved ignores taps for this long. The finger was aimed at something else,
 // and the second half of a double tap would close an alert that nobody has seen.
-const SETTLE_MS = 500;
+const IGNORE_TAPS_MS = 500;
 
 export default {
   template: `
     <section class="alerts">
       <div class="cards" :class="{ several: view.open.length > 1 }">
-        <article v-for="card in view.open" :key="card.id" v-memo="[JSON.stringify(card), settled.has(card.id), medic, links]"
+        <article v-for="card in view.open" :key="card.id" v-memo="[JSON.stringify(card), tappable.has(card.id), medic, links]"
             class="card" :data-id="card.id">
           <h2><a :href="card.athlete_path">▲ {{ card.athlete }}</a><span class="age">{{ card.age }}</span></h2>
           <p v-if="card.warning" class="warning">{{ card.warning }}</p>
@@ -23,7 +23,7 @@ export default {
           <p v-if="card.caution" class="caution">! {{ card.caution }}</p>
           <p v-if="card.failed" class="failure" role="alert">✕ Not acknowledged: the broker did not take it. Try again.</p>
           <div class="actions">
-            <button v-if="medic" class="acknowledge" :disabled="card.sending || !settled.has(card.id)"
+            <button v-if="medic" class="acknowledge" :disabled="card.sending || !tappable.has(card.id)"
                 @click="$emit('acknowledge', card.id)">{{ card.sending ? "Sending…" : "Acknowledge" }}</button>
             <span v-else class="not-allowed">Waiting for a medic</span>
             <a v-if="links" class="button" :href="card.path">Details</a>
@@ -35,7 +35,7 @@ export default {
   mixins: [shown],
   props: { medic: Boolean, links: Boolean },
   emits: ["acknowledge"],
-  data: () => ({ settled: new Set() }),
+  data: () => ({ tappable: new Set() }),
   mounted() {
     this.places = new Map();
     this.guard();
@@ -59,12 +59,12 @@ export default {
           moved.push(id);
         }
       }
-      for (const id of before.keys()) if (!this.places.has(id)) this.settled.delete(id);
+      for (const id of before.keys()) if (!this.places.has(id)) this.tappable.delete(id);
       if (!moved.length) return;
-      for (const id of moved) this.settled.delete(id);
+      for (const id of moved) this.tappable.delete(id);
       setTimeout(() => {
-        for (const id of moved) if (this.places.get(id)?.lastMove === moved) this.settled.add(id);
-      }, SETTLE_MS);
+        for (const id of moved) if (this.places.get(id)?.lastMove === moved) this.tappable.add(id);
+      }, IGNORE_TAPS_MS);
     },
   },
 };

@@ -1,11 +1,43 @@
 import { shown } from "shown";
-import { AlarmSound } from "alarm_sound";
 
 const LOST_AFTER_MS = 4000;
 const CONNECT_MS = 8000;
 const RETRY_MS = 1000;
-const REPEAT_MS = { alert: 5000, fault: 15000 };
 const MUTED_KEY = "headstream-muted";
+const TUNES = {
+  alert: { pitches_hz: [988, 1319, 988, 1319], note_s: 0.16, repeat_ms: 5000 },
+  fault: { pitches_hz: [523, 392], note_s: 0.35, repeat_ms: 15000 },
+};
+
+// A browser plays nothing until the page has been tapped, and may stop again after a sleep.
+class AlarmSound {
+  constructor(onChange) {
+    this.context = new AudioContext();
+    this.context.onstatechange = onChange;
+    this.quietAt = 0;
+    if (navigator.audioSession) navigator.audioSession.type = "playback"; // past an iPad's silent mode
+    for (const gesture of ["click", "keydown"]) document.addEventListener(gesture, () => this.context.resume());
+  }
+
+  get allowed() {
+    return this.context.state === "running";
+  }
+
+  // Returns whether the tune was started.
+  play(name) {
+    const start = this.context.currentTime;
+    if (!this.allowed || start < this.quietAt) return false;
+    const { pitches_hz, note_s } = TUNES[name];
+    this.quietAt = start + pitches_hz.length * note_s;
+    pitches_hz.forEach((frequency, note) => {
+      const tone = new OscillatorNode(this.context, { type: "square", frequency });
+      tone.connect(new GainNode(this.context, { gain: 0.3 })).connect(this.context.destination);
+      tone.start(start + note * note_s);
+      tone.stop(start + (note + 0.85) * note_s);
+    });
+    return true;
+  }
+}
 
 // When connecting times out, NiceGUI reloads. Out of the network's reach, that swaps the open alerts and the alarm
 // for the browser's error page. So keep trying instead, first by polling, which passes where a WebSocket hangs.
@@ -104,10 +136,10 @@ export default {
       document.title = news ? `${news} · Headstream` : "Headstream";
 
       const wanted = { alert: this.alerted, fault: this.lost || this.view.outage || this.newFault };
-      for (const tune of ["alert", "fault"]) {
-        const due = now >= this.due[tune] || this.due[tune] - now > REPEAT_MS[tune]; // or the clock was set back
+      for (const [tune, { repeat_ms }] of Object.entries(TUNES)) {
+        const due = now >= this.due[tune] || this.due[tune] - now > repeat_ms; // or the clock was set back
         if (wanted[tune] && due && !this.muted && this.sound.play(tune)) {
-          this.due[tune] = now + REPEAT_MS[tune];
+          this.due[tune] = now + repeat_ms;
           if (tune === "fault") this.newFault = false;
         }
       }

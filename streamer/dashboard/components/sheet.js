@@ -1,7 +1,7 @@
 import { shown } from "shown";
 
 // The second half of a double tap must not land on a choice that has only just appeared.
-const SETTLE_MS = 400;
+const IGNORE_TAPS_MS = 400;
 
 export default {
   template: `
@@ -32,7 +32,7 @@ export default {
           <div class="choices" :class="{ pinned: view.form.fields.length }">
             <p v-if="view.failure" class="failure" role="alert">✕ {{ view.failure }}</p>
             <button v-for="(choice, index) in view.form.choices" :type="view.form.choices.length > 1 ? 'button' : 'submit'"
-                :class="[choice.tone, { wide: choice.detail }]" :disabled="view.busy || settling" @click.prevent="choose(index)">
+                :class="[choice.tone, { wide: choice.detail }]" :disabled="view.busy || justOpened" @click.prevent="choose(index)">
               {{ choice.label }}<small v-if="choice.detail">{{ choice.detail }}</small>
             </button>
           </div>
@@ -42,7 +42,7 @@ export default {
     </div>`,
   mixins: [shown],
   emits: ["choose", "cancel"],
-  data: () => ({ values: {}, settling: false, seen: null }),
+  data: () => ({ values: {}, justOpened: false, seen: null }),
   watch: {
     view({ form, notice }, before) {
       if (form?.serial === before.form?.serial) return;
@@ -54,8 +54,8 @@ export default {
       const first = ({ kind, name, value }) =>
         kind === "checks" ? value.split(" ").filter(Boolean) : (kind === "note" && draft[name]) || value;
       this.values = Object.fromEntries(form.fields.map((field) => [field.name, first(field)]));
-      this.settling = true;
-      setTimeout(() => (this.settling = false), SETTLE_MS);
+      this.justOpened = true;
+      setTimeout(() => (this.justOpened = false), IGNORE_TAPS_MS);
     },
   },
   mounted() {

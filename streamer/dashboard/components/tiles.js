@@ -4,7 +4,7 @@ export default {
   template: `
     <div class="tiles">
       <a v-for="tile in view" :key="tile.id" v-memo="[JSON.stringify(tile)]" :href="tile.path" :data-id="tile.id" :data-rig="tile.rig"
-          class="tile" :class="[tile.cover, tile.state, { alerted: tile.alerted, resting: !tile.expected }]">
+          class="tile" :class="[tile.coverage, tile.state, { alerted: tile.alerted, resting: !tile.expected }]">
         <h3>{{ tile.athlete }}</h3>
         <div class="badges">
           <span v-for="badge in tile.badges" class="badge" :class="badge.tone">{{ badge.text }}</span>

@@ -11,8 +11,7 @@ from schemas.roster_queries import Selection, Totals
 from streamer.dashboard.pages import rows
 from streamer.dashboard.pages.live import LiveMotion
 from streamer.dashboard.pages.rows import View, act, link, period, row
-from streamer.dashboard.pages.screen import Pager, Screen
-from streamer.dashboard.pages.stored import Stored
+from streamer.dashboard.pages.screen import Pager, Screen, StoreQuery
 from streamer.dashboard.pages.view_model import ViewModel
 from streamer.dashboard.state.impact_log import nobody
 from streamer.dashboard.state.medic_link import Found
@@ -71,13 +70,13 @@ class _Page:
         self._key = key
         self._is_athlete = screen.monitor.roster.athlete(key) is not None
         self._impact_pages = Pager(screen)
-        self._stored = Stored(screen.monitor, self._fetch)
+        self._stored = StoreQuery(screen.monitor, self._fetch)
 
     def draw(self) -> None:
         screen = self._screen
         heading = screen.add_text("h1", lambda model: self._wearer(model).name)
         if self._is_athlete:
-            screen.keep(heading, self._follow)
+            screen.keep(heading, self._ask_store)
         screen.add_alerts(lambda model: model.alerts(wearer=self._key))
         screen.add_rows(self._state, "plain state")
         screen.add_text("p", self._caution).classes("caution")
@@ -105,10 +104,10 @@ class _Page:
     def _rig_id(self, model: ViewModel) -> str | None:
         return rig.id if (rig := self._wearer(model).rig) else None
 
-    def _follow(self, model: ViewModel) -> None:
+    def _ask_store(self, model: ViewModel) -> None:
         wearer = self._wearer(model)
         changes = model.monitor.impact_log.version(self._key), model.roster.revision, wearer.assessment
-        self._stored.follow(*changes, wearer.unmonitored_since, self._impact_pages.limit, model.now_s // ASK_AGAIN_S)
+        self._stored.refresh(*changes, wearer.unmonitored_since, self._impact_pages.limit, model.now_s // ASK_AGAIN_S)
 
     async def _fetch(self) -> Found:
         monitor, medic = self._screen.monitor, self._screen.visitor.is_medic
@@ -117,7 +116,7 @@ class _Page:
             select, self._impact_pages.limit, totals=["all"], assessments=medic, unmonitored=True
         )
         background = Background(monitor.roster, monitor.roster.athlete(self._key), unmonitored=found.unmonitored)
-        found.unmonitored = await asyncio.to_thread(background.unwatched)
+        found.unmonitored = await asyncio.to_thread(background.uncovered)
         return found
 
     def _state(self, model: ViewModel) -> list[View]:
@@ -133,7 +132,7 @@ class _Page:
 
     def _caution(self, model: ViewModel) -> str:
         wearer = self._wearer(model)
-        status = wearer.rig.status if wearer.rig and wearer.cover != "unknown" else None
+        status = wearer.rig.status if wearer.rig and wearer.coverage != "unknown" else None
         caution = status and (" ".join(status.problems) or formats.sentences(map(meaning, status.flags)))
         return f"! {caution}" if caution else ""
 
@@ -189,12 +188,12 @@ class _Page:
         return found[::-1]
 
     def _assignments(self, model: ViewModel) -> list[View]:
+        found = []
         spans = [span for span in model.roster.assignments if span.athlete_id == self._key]
-        return [
-            row(f"{span.rig} {span.start}", span.rig, period(span.start, span.end), buttons=[correct])
-            for span in sorted(spans, key=lambda span: span.start, reverse=True)
-            if (correct := act("Correct", "correct_assignment", self._key, span.rig, repr(span.start)))
-        ]
+        for span in sorted(spans, key=lambda span: span.start, reverse=True):
+            correct = act("Correct", "correct_assignment", self._key, span.rig, repr(span.start))
+            found.append(row(f"{span.rig} {span.start}", span.rig, period(span.start, span.end), buttons=[correct]))
+        return found
 
     def _known_impacts(self, model: ViewModel) -> dict[str, ReportedImpact]:
         """The log has the last word, since it hears of a change before the store is asked again."""

@@ -42,7 +42,7 @@ async def impact_page(screen: Screen, quoted_id: str) -> None:
     screen.add_part(heading, lambda parts: _add_heading(*parts))
     screen.add_alerts(lambda model: model.alerts(alert_id=impact_id), links=False)
     screen.add_part(reported, _add_peaks)
-    screen.add_rows(lambda model: model.receipt(impact_id), "receipts")
+    screen.add_rows(lambda model: model.acknowledgement(impact_id), "acknowledged")
     screen.add_rows(lambda model: _handling(model, impact) if (impact := reported(model)) else [], "handling")
     waiting = ui.label("Fetching the waveforms…").classes("hint")
     waveforms = ui.element().classes("stack")

@@ -38,7 +38,7 @@ def _problems(model: ViewModel) -> Iterator[View]:
 
 
 def _athlete(wearer: Wearer) -> View:
-    swap = act("Swap device" if wearer.rig else "Give a device", "swap_device", wearer.key)
+    swap = rows.swap_button(wearer)
     facts, path = rows.device_facts(wearer), rows.wearer_path(wearer.key)
     return row(wearer.key, wearer.name, facts, path=path, badges=rows.device_badges(wearer), buttons=[swap])
 

@@ -6,14 +6,14 @@ from urllib.parse import quote
 
 from schemas.roster import Assessment, Session
 from streamer.dashboard.state.impact_log import nobody
-from streamer.dashboard.state.squad import OFF_THE_PITCH, Cover, Wearer
+from streamer.dashboard.state.squad import OFF_THE_PITCH, Coverage, Wearer
 from streamer.report import formats
 from streamer.report.reported_impact import ReportedImpact
 
 View = dict[str, Any]
 Tone = Literal["", "good", "quiet", "warned", "grave", "urgent", "alerted", "off", "false"]
 
-_COVER_WORDS: dict[Cover, str] = {
+_COVERAGE_WORDS: dict[Coverage, str] = {
     "streaming": "Streaming",
     "silent": "Silent",
     "unknown": "Not monitored",
@@ -57,7 +57,7 @@ def period(start: float, end: float | None) -> str:
 
 
 def act(label: str, action: str, *arguments: str, primary: bool = False) -> View:
-    """A button for one of `forms.ACTIONS`. It is left off a viewer's screen."""
+    """A button for one of `forms.controls.ACTIONS`. It is left off a viewer's screen."""
     return {"label": label, "act": [action, *arguments], "primary": primary}
 
 
@@ -91,10 +91,10 @@ def state_badge(assessment: Assessment) -> View:
 
 def device_badges(wearer: Wearer) -> list[View]:
     """Whether the device is heard, and what it says is amiss. Silence is loud only where data is expected."""
-    words = _COVER_WORDS[wearer.cover]
-    if wearer.cover == "streaming":
+    words = _COVERAGE_WORDS[wearer.coverage]
+    if wearer.coverage == "streaming":
         cover = badge(f"✓ {words}", "good")
-    elif wearer.cover == "unknown":
+    elif wearer.coverage == "unknown":
         cover = badge(f"? {words}", "grave")
     else:
         cover = badge(f"✕ {words}", "grave") if wearer.expected else badge(words, "quiet")
@@ -119,6 +119,10 @@ def device_facts(wearer: Wearer) -> str:
         if status.worn is not None:
             facts.append("worn" if status.worn else "not worn")
     return ", ".join(facts)
+
+
+def swap_button(wearer: Wearer) -> View:
+    return act("Swap device" if wearer.rig else "Give a device", "swap_device", wearer.key)
 
 
 def verdict_badges(impact: ReportedImpact) -> list[View]:

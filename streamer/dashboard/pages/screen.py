@@ -1,26 +1,28 @@
-"""One open browser tab, and the loop that keeps every tab up to date."""
+"""One open browser tab, what its pages are built with, and the loop that keeps every tab up to date."""
 
 import asyncio
 import logging
-from collections.abc import Callable, Iterable
+import time
+from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
 from typing import NoReturn, TypeVar
 
-from nicegui import Client, html, ui
+from nicegui import Client, background_tasks, html, ui
 from nicegui.element import Element
 from nicegui.elements.mixins.text_element import TextElement
 from nicegui.events import GenericEventArguments
 
-from streamer.dashboard.components import Alerts, Rows
+from streamer.dashboard.components import Alerts, Component, Rows
 from streamer.dashboard.pages.rows import View, row
 from streamer.dashboard.pages.view_model import ViewModel
+from streamer.dashboard.state.medic_link import Found
 from streamer.dashboard.state.monitor import Monitor
 from streamer.dashboard.web.accounts import Visitor
 
 log = logging.getLogger(__name__)
 
 BEAT_S = 1.0
-GATHER_S = 0.04
+BATCH_S = 0.04
 """The least time between two refreshes, so that a burst of messages is drawn once."""
 
 AWAY_S = 600
@@ -28,6 +30,11 @@ AWAY_S = 600
 
 MAX_SCREENS = 100
 PAGE_ROWS = 25
+
+RETRY_S = 2.0
+REST_RATIO = 4
+"""After each answer a page waits this many times as long as the answer took, so that none can keep the store busy."""
+
 
 T = TypeVar("T")
 
@@ -83,15 +90,16 @@ class Screen:
         self.keep(element, paint)
         return element
 
-    def add_rows(self, choose: Callable[[ViewModel], Iterable[View]], classes: str = "") -> None:
-        def paint(model: ViewModel) -> None:
-            chosen = list(choose(model))
-            if not model.medic:
-                chosen = [each | {"buttons": [b for b in each["buttons"] if "act" not in b]} for each in chosen]
-            rows.show(chosen)
+    def add_component(self, component: Component, choose: Callable[[ViewModel], object]) -> None:
+        self.keep(component, lambda model: component.show(choose(model)))
 
-        rows = Rows().classes(classes)
-        self.keep(rows, paint)
+    def add_rows(self, choose: Callable[[ViewModel], Iterable[View]], classes: str = "") -> None:
+        def permitted(model: ViewModel) -> list[View]:
+            if model.medic:
+                return list(choose(model))
+            return [each | {"buttons": [b for b in each["buttons"] if "act" not in b]} for each in choose(model)]
+
+        self.add_component(Rows().classes(classes), permitted)
 
     def add_buttons(self, choose: Callable[[ViewModel], Iterable[View]]) -> None:
         self.add_rows(lambda model: [row("buttons", buttons=choose(model))], "plain")
@@ -102,7 +110,7 @@ class Screen:
         alerts.props.update(medic=self.visitor.is_medic, links=links)
         if self.visitor.is_medic:
             alerts.on("acknowledge", self._acknowledge)
-        self.keep(alerts, lambda model: alerts.show(choose(model)))
+        self.add_component(alerts, choose)
 
     async def _acknowledge(self, event: GenericEventArguments) -> None:
         alert_id = str(event.args)
@@ -129,6 +137,45 @@ class Pager:
 
         more = button(text, show_more)
         self._screen.keep(more, paint)
+
+
+class StoreQuery:
+    """Keeps a page's answer from the store up to date without holding up its drawing."""
+
+    def __init__(self, monitor: Monitor, fetch: Callable[[], Awaitable[Found]]) -> None:
+        self.found: Found | None = None
+        """The latest answer, which stays while a newer one cannot be had."""
+        self.problem: str | None = None
+        self._monitor = monitor
+        self._fetch = fetch
+        self._stamp: object = None
+        self._busy = False
+
+    @property
+    def caution(self) -> str:
+        return (
+            f"! The stored record is missing or out of date here: {self.problem.rstrip('.')}." if self.problem else ""
+        )
+
+    def refresh(self, *stamp: object) -> None:
+        """Ask again unless the last answer was to the same `stamp`, which is whatever that answer depends on."""
+        if stamp != self._stamp and not self._busy:
+            self._stamp, self._busy = stamp, True
+            background_tasks.create(self._ask(), name="asking the store")
+
+    async def _ask(self) -> None:
+        began_s = time.monotonic()
+        try:
+            self.found = await self._fetch()
+            self.problem = self.found.problem
+        except ConnectionError as error:
+            self.problem = str(error)
+        self._monitor.changed.set()
+        await asyncio.sleep(RETRY_S if self.problem else min(REST_RATIO * (time.monotonic() - began_s), RETRY_S))
+        if self.problem:
+            self._stamp = None
+        self._busy = False
+        self._monitor.changed.set()
 
 
 def button(text: str, on_click: Callable[[], object]) -> Element:
@@ -167,7 +214,7 @@ class Screens:
                 async with asyncio.timeout(beat_s + BEAT_S - clock()):
                     await self.monitor.changed.wait()
             self.monitor.changed.clear()
-            if clock() >= beat_s + BEAT_S - GATHER_S:
+            if clock() >= beat_s + BEAT_S - BATCH_S:
                 beat_s = clock()
                 self.beat += 1
             models = {medic: self.model(medic) for medic in (True, False)}
@@ -179,4 +226,4 @@ class Screens:
                         # Left open, the page would go on beating while part of it stood still.
                         log.exception("a page could not be drawn, and was cut off")
                         screen.client.delete()
-            await asyncio.sleep(GATHER_S)
+            await asyncio.sleep(BATCH_S)

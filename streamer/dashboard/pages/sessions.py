@@ -8,8 +8,7 @@ from schemas.roster import Session
 from schemas.roster_queries import Selection
 from streamer.dashboard.pages import rows
 from streamer.dashboard.pages.rows import View, act, link, row, session_path
-from streamer.dashboard.pages.screen import Pager, Screen
-from streamer.dashboard.pages.stored import Stored
+from streamer.dashboard.pages.screen import Pager, Screen, StoreQuery
 from streamer.dashboard.pages.view_model import ViewModel
 from streamer.dashboard.state.impact_log import wearer_key
 from streamer.dashboard.state.medic_link import Found
@@ -88,8 +87,7 @@ def _add_controls(screen: Screen, session_id: str, *, linked: bool = False) -> N
     def not_ready(model: ViewModel) -> Iterator[View]:
         for wearer in line_up(model):
             if reasons := shortfalls(model, wearer):
-                label = "Swap device" if wearer.rig else "Give a device"
-                swap = [act(label, "swap_device", wearer.key)] if wearer.athlete and wearer.shortfalls() else []
+                swap = [rows.swap_button(wearer)] if wearer.athlete and wearer.shortfalls() else []
                 path = rows.wearer_path(wearer.key)
                 yield row(wearer.key, wearer.name, formats.sentences(reasons), path=path, tone="warned", buttons=swap)
 
@@ -125,7 +123,7 @@ def _add_review(screen: Screen, session_id: str) -> None:
         return screen.monitor.medic.find(Selection(session_id=session_id), pager.limit, totals=["all"], order="hardest")
 
     def totals(model: ViewModel) -> str:
-        stored.follow(model.monitor.impact_log.changes, model.roster.revision, pager.limit)
+        stored.refresh(model.monitor.impact_log.changes, model.roster.revision, pager.limit)
         if stored.found is None:
             return ""
         exposure = stored.found.exposure
@@ -141,7 +139,7 @@ def _add_review(screen: Screen, session_id: str) -> None:
             yield rows.impact_row(impact, video, name=name, buttons=rows.review_buttons(impact))
 
     pager = Pager(screen)
-    stored = Stored(screen.monitor, fetch)
+    stored = StoreQuery(screen.monitor, fetch)
     folder = f"/download/session/{session_id}"
     html.h2("Impacts to review")
     screen.add_text("p", totals).classes("totals")

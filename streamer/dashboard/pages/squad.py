@@ -2,23 +2,16 @@
 
 from streamer.dashboard.components import Faults, Tiles
 from streamer.dashboard.pages.screen import Screen
-from streamer.dashboard.pages.view_model import MAX_UNLISTED, ViewModel
+from streamer.dashboard.pages.view_model import MAX_UNLISTED
 
 
 def squad_page(screen: Screen) -> None:
     screen.add_alerts(lambda model: model.squad_alerts)
     screen.add_rows(lambda model: model.follow_ups, "follow-ups")
-    faults = Faults()
-    screen.keep(faults, lambda model: faults.show(model.fault_list))
+    screen.add_component(Faults(), lambda model: model.fault_list)
     screen.add_rows(lambda model: model.unlisted[:MAX_UNLISTED], "unlisted")
-    screen.add_rows(lambda model: model.receipts, "receipts")
+    screen.add_rows(lambda model: model.acknowledgements, "acknowledged")
     screen.add_text("h1", lambda model: model.roster.running.name if model.roster.running else "Squad today")
-    playing = Tiles()
+    screen.add_component(Tiles(), lambda model: model.tiles[0])
     screen.add_text("h2", lambda model: "Not in the line-up" if model.tiles[1] else "")
-    others = Tiles()
-
-    def paint(model: ViewModel) -> None:
-        playing.show(model.tiles[0])
-        others.show(model.tiles[1])
-
-    screen.keep(playing, paint)
+    screen.add_component(Tiles(), lambda model: model.tiles[1])

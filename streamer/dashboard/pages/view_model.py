@@ -86,8 +86,8 @@ class ViewModel:
         names = list({entry.wearer: self._name(entry) for entry in self.open_alerts}.values())
         grave = [fault for fault in self.faults if fault.is_grave]
         wearers = self.squad.wearers.values()
-        watched = [each for each in wearers if each.expected] or self.squad.athletes or list(wearers)
-        heard = sum(wearer.cover == "streaming" for wearer in watched)
+        counted = [each for each in wearers if each.expected] or self.squad.athletes or list(wearers)
+        heard = sum(wearer.coverage == "streaming" for wearer in counted)
         return {
             "alert_ids": [entry.id for entry in self.open_alerts[:MAX_CARDS]],
             "alert_count": formats.count(len(self.open_alerts), "open alert"),
@@ -95,12 +95,12 @@ class ViewModel:
             "struck_again": name_some([self.squad.name(key) for key in self.struck_again]),
             # The low tone sounds when this list gains a member.
             "concerns": [
-                *(key for fault in grave for key in fault.unwatched),
+                *(key for fault in grave for key in fault.uncovered),
                 *(f"hit {key}" for key, hits in self.struck_again.items() if not all(hit.alerted for hit in hits)),
             ],
             "outage": any(fault.outage for fault in grave),
             "fault": ". ".join(fault.headline for fault in grave),
-            "calm": f"No open alerts. Monitoring {heard} of {formats.count(len(watched), 'athlete')}",
+            "calm": f"No open alerts. Monitoring {heard} of {formats.count(len(counted), 'athlete')}",
             "unease": self._unease(),
         }
 
@@ -131,9 +131,8 @@ class ViewModel:
     @cached_property
     def unlisted(self) -> list[View]:
         return [
-            row(rig, f"New device {rig}", tone="warned", buttons=[adopt])
+            row(rig, f"New device {rig}", tone="warned", buttons=[act("Adopt", "adopt", rig, primary=True)])
             for rig in self.monitor.rigs.unlisted()
-            if (adopt := act("Adopt", "adopt", rig, primary=True))
         ]
 
     @cached_property
@@ -160,14 +159,14 @@ class ViewModel:
         return sorted(found, key=lambda each: ("urgent", "warned", "off").index(each["tone"]))
 
     @cached_property
-    def receipts(self) -> list[View]:
+    def acknowledgements(self) -> list[View]:
         """The alerts that were last acknowledged."""
         keys = {*self.squad.wearers, *map(nobody, self.monitor.rigs.known)}
         done = [(acknowledged_at(each), each.id) for key in keys for each in self.tally(key).acknowledged]
         recent = [alert_id for time_s, alert_id in sorted(done, reverse=True) if self.now_s - time_s < RECENT_S]
-        return [receipt for alert_id in recent[:RECENT_ACKS] for receipt in self.receipt(alert_id)]
+        return [shown for alert_id in recent[:RECENT_ACKS] for shown in self.acknowledgement(alert_id)]
 
-    def receipt(self, alert_id: str) -> list[View]:
+    def acknowledgement(self, alert_id: str) -> list[View]:
         """The row that says who acknowledged an alert, if anybody has."""
         entry = self.monitor.impact_log.get(alert_id)
         if not (entry and entry.ack and (impact := entry.reported)):
@@ -283,7 +282,7 @@ class ViewModel:
             "rig": wearer.rig and wearer.rig.id,
             "athlete": wearer.name,
             "path": wearer_path(wearer.key),
-            "cover": wearer.cover,
+            "coverage": wearer.coverage,
             "expected": wearer.expected,
             "state": wearer.assessment and wearer.assessment.state,
             "badges": [*rows.device_badges(wearer), *self.state_badges(wearer), *alert],

@@ -15,14 +15,14 @@ MAX_NAMES_IN_DETAIL = 15
 class Fault(NamedTuple):
     headline: str
     detail: str
-    unwatched: tuple[str, ...] = ()
+    uncovered: tuple[str, ...] = ()
     """The keys of the wearers whose impacts go unseen because of it."""
     outage: bool = False
     """The broker or the service is at fault, and not one athlete's rig."""
 
     @property
     def is_grave(self) -> bool:
-        return self.outage or bool(self.unwatched)
+        return self.outage or bool(self.uncovered)
 
 
 def name_some(names: Sequence[str], limit: int = MAX_NAMES) -> str:
@@ -44,7 +44,7 @@ def find_faults(monitor: Monitor, squad: Squad) -> list[Fault]:
         cause = f" ({monitor.link.problem})" if monitor.link.problem else ""
         detail = f"No alert can reach this page. Watch the players yourself. Trying again{cause}."
         return [Fault("Broker lost: nobody is being monitored", detail, tuple(squad.wearers), outage=True)]
-    return [*_outages(monitor, squad), *_unwatched(squad), *_warnings(monitor, squad)]
+    return [*_outages(monitor, squad), *_uncovered(squad), *_warnings(monitor, squad)]
 
 
 def _outages(monitor: Monitor, squad: Squad) -> list[Fault]:
@@ -53,7 +53,7 @@ def _outages(monitor: Monitor, squad: Squad) -> list[Fault]:
     equipped = [wearer for wearer in equipped if wearer.athlete or wearer.expected] or equipped
     unknown: dict[str | None, list[Wearer]] = {}
     for wearer in equipped:
-        if wearer.rig and wearer.cover == "unknown":
+        if wearer.rig and wearer.coverage == "unknown":
             unknown.setdefault(monitor.rigs.stopped_worker(wearer.rig), []).append(wearer)
     faults = []
     for worker, wearers in unknown.items():
@@ -65,14 +65,14 @@ def _outages(monitor: Monitor, squad: Squad) -> list[Fault]:
     return faults
 
 
-def _unwatched(squad: Squad) -> list[Fault]:
+def _uncovered(squad: Squad) -> list[Fault]:
     faults = []
     expected = [wearer for wearer in squad.wearers.values() if wearer.expected]
-    if silent := [wearer for wearer in expected if wearer.cover == "silent"]:
+    if silent := [wearer for wearer in expected if wearer.coverage == "silent"]:
         whose = f" from {_names(silent, MAX_NAMES_IN_DETAIL)}" if len(silent) > MAX_NAMES else ""
         detail = f"No data is arriving{whose}, so an impact would go unseen. Check device, battery and link."
         faults.append(Fault(f"{count(len(silent), 'rig')} silent: {_names(silent)}", detail, _keys(silent)))
-    if bare := [wearer for wearer in expected if wearer.cover == "no_device"]:
+    if bare := [wearer for wearer in expected if wearer.coverage == "no_device"]:
         detail = "An impact would go unseen. On the session's page, give each a device or change the line-up."
         faults.append(Fault(f"No device: {_names(bare)}", detail, _keys(bare)))
     return faults

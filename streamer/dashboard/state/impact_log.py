@@ -200,7 +200,7 @@ class ImpactLog:
         if entry.reported:
             return wearer_key(self._roster, entry.reported)
         # With no time to go by, a rig that has changed hands must not be blamed on whoever wears it now.
-        wearers = {span.athlete_id for span in self._roster.assignments if span.rig == entry.rig}
+        wearers = {span.athlete_id for span in self._roster.assignments_of(entry.rig)}
         return wearers.pop() if len(wearers) == 1 else nobody(entry.rig)
 
     def _update(self, entry: Entry) -> None:

@@ -1,4 +1,4 @@
-"""The rigs, and whether a worker is watching over each of them just now."""
+"""The rigs, and whether a worker is serving each of them just now."""
 
 import math
 import time
@@ -14,7 +14,7 @@ FRESH_S = 3.5
 MAX_RIGS = 2000
 MAX_WORKERS = 1000
 
-Link = Literal["streaming", "silent", "unknown"]
+LinkState = Literal["streaming", "silent", "unknown"]
 
 
 @dataclass(slots=True)
@@ -78,7 +78,7 @@ class Rigs:
                 if known.status and known.status.worker == name:
                     known.arrived_s = -math.inf
 
-    def link(self, known: KnownRig) -> Link:
+    def link(self, known: KnownRig) -> LinkState:
         return known.status.state if known.status and self._clock() - known.arrived_s < FRESH_S else "unknown"
 
     def worker_of(self, rig: str) -> str | None:

@@ -1,4 +1,4 @@
-"""The athletes at one moment: what each wears, who is meant to be watched, and who is not ready.
+"""The athletes at one moment: what each wears, who is meant to be monitored, and who is not ready.
 
 Silence is a fault only where data is expected:
 
@@ -19,15 +19,15 @@ from schemas.messages import RigStatus
 from schemas.roster import Assessment, Athlete, Session
 from streamer.dashboard.state.impact_log import nobody
 from streamer.dashboard.state.monitor import Monitor
-from streamer.dashboard.state.rigs import KnownRig, Link
+from streamer.dashboard.state.rigs import KnownRig, LinkState
 from streamer.report.formats import who
 from streamer.report.reported_impact import ReportedImpact
 
 LOW_BATTERY_PERCENT = 25
 OFF_THE_PITCH = ("removed", "referred")
 
-Cover = Link | Literal["no_device"]
-_BEST_FIRST: tuple[Link, ...] = ("streaming", "silent", "unknown")
+Coverage = LinkState | Literal["no_device"]
+_BEST_FIRST: tuple[LinkState, ...] = ("streaming", "silent", "unknown")
 
 
 @dataclass(slots=True)
@@ -39,14 +39,14 @@ class Wearer:
     athlete: Athlete | None
     rig: KnownRig | None = None
     """Of several, the one that is best heard."""
-    cover: Cover = "no_device"
+    coverage: Coverage = "no_device"
     expected: bool = False
     assessment: Assessment | None = None
 
     @property
     def status(self) -> RigStatus | None:
         """The rig's status, while its data is arriving."""
-        return self.rig.status if self.rig and self.cover == "streaming" else None
+        return self.rig.status if self.rig and self.coverage == "streaming" else None
 
     @property
     def unmonitored_since(self) -> float | None:
@@ -66,7 +66,7 @@ class Wearer:
         """Why a hit to this athlete might go unseen or be measured wrongly."""
         if not (status := self.status):
             words = {"no_device": "No device", "silent": "The device is silent", "unknown": "No news from the service"}
-            return [words[self.cover]]
+            return [words[self.coverage]]
         faulty = [meaning(flag) for flag in status.flags if flag in (SENSOR_FAULT, IMPLAUSIBLE)]
         found = ["Not worn" if status.worn is False else "", self.low_battery]
         return [*filter(None, found), *([problem.rstrip(".") for problem in status.problems] or faulty)]
@@ -89,8 +89,8 @@ class Squad:
             if not roster.wearer(rig.id):
                 self.wearers[nobody(rig.id)] = Wearer(nobody(rig.id), self._rig_name(rig.id, rig.name), None)
             wearer, link = self.wearer_of(rig.id), self.link(rig)
-            if wearer.cover == "no_device" or _BEST_FIRST.index(link) < _BEST_FIRST.index(wearer.cover):
-                wearer.rig, wearer.cover = rig, link
+            if wearer.coverage == "no_device" or _BEST_FIRST.index(link) < _BEST_FIRST.index(wearer.coverage):
+                wearer.rig, wearer.coverage = rig, link
         if roster.running:
             expected = self.line_up(roster.running)
         elif roster.sessions:
@@ -108,7 +108,7 @@ class Squad:
         """Those who are in the squad now."""
         return [wearer for wearer in self.wearers.values() if wearer.athlete and wearer.athlete.active]
 
-    def link(self, rig: KnownRig) -> Link:
+    def link(self, rig: KnownRig) -> LinkState:
         return self._monitor.rigs.link(rig) if self._monitor.link.connected else "unknown"
 
     def line_up(self, session: Session) -> list[Wearer]:

@@ -190,7 +190,7 @@ def test_a_viewer_cannot_acknowledge_and_a_medic_can(tmp_path):
         }"""
         viewer.evaluate(send, [sent, alert["id"]])
         medic.evaluate(send, [sent, alert["id"]])
-        expect(viewer.locator(".receipts")).to_contain_text("Acknowledged by medic")
+        expect(viewer.locator(".acknowledged")).to_contain_text("Acknowledged by medic")
         listener.wait_status("p07", lambda status: not status["open_alerts"])
         assert {ack["by"] for ack in listener.messages("ack")} == {"medic"}
 

@@ -128,14 +128,14 @@ def test_an_alert_appears_on_two_pages_and_one_tap_closes_it_on_both(world, tabs
         expect(page.locator("[data-rig=p07]")).to_contain_text("Assess")
 
     acknowledge(world, first, "p07")
-    receipt = f".receipts [data-id='{alert_id}']"
-    expect(calm(second).locator(receipt)).to_contain_text("Acknowledged by dashboard")
+    acknowledged = f".acknowledged [data-id='{alert_id}']"
+    expect(calm(second).locator(acknowledged)).to_contain_text("Acknowledged by dashboard")
 
-    second.locator(receipt).get_by_role("button", name="Add note").click()
+    second.locator(acknowledged).get_by_role("button", name="Add note").click()
     second.get_by_role("textbox").fill("<i>Taken off</i>")
     second.get_by_role("button", name="Save note").click()
-    expect(first.locator(receipt)).to_contain_text("dashboard: <i>Taken off</i>")
-    expect(first.locator(receipt)).not_to_contain_text("not saved yet")
+    expect(first.locator(acknowledged)).to_contain_text("dashboard: <i>Taken off</i>")
+    expect(first.locator(acknowledged)).not_to_contain_text("not saved yet")
     assert world.listener.by_id("ack")[alert_id]["note"] == "<i>Taken off</i>"
 
 
@@ -248,8 +248,8 @@ def test_a_silent_rig_and_a_dead_worker_are_loud_on_every_page(world, tabs):
 
     page.locator(".strip.alerted").click()
     page.get_by_role("button", name="Acknowledge").click()
-    receipt = page.locator(f".receipts [data-id='{alert_id}']")
-    expect(receipt).to_contain_text("not saved yet")
+    acknowledged = page.locator(f".acknowledged [data-id='{alert_id}']")
+    expect(acknowledged).to_contain_text("not saved yet")
     page.locator(".follow-ups li", has_text="No. 7").get_by_role("button", name="Assess").click()
     page.get_by_label("Notes").fill("No signs")
     page.get_by_role("button", name="Returned to play").click()

@@ -11,7 +11,7 @@ from schemas.endpoint import Endpoint
 from schemas.errors import InputError
 from schemas.messages import Ack, WorkerStatus
 from schemas.roster import Assessment, Assignment, Athlete, LatestAssessments, Roster, Session
-from streamer.dashboard.pages.forms import ACTIONS
+from streamer.dashboard.pages.forms.controls import ACTIONS
 from streamer.dashboard.pages.forms.form import read_video_time
 from streamer.dashboard.pages.sessions import shortfalls
 from streamer.dashboard.pages.view_model import ViewModel

@@ -68,15 +68,15 @@ def test_an_impact_that_was_completed_loses_its_alerts_doubts_and_the_newer_revi
 
 def test_unwatched_time_goes_to_whoever_wore_the_rig_and_only_within_the_line_up():
     away = [UnmonitoredSpan(rig=rig, start=START - 9000, end=START + 700, cause="Silent") for rig in ("p07", "p09")]
-    spans = Background(ROSTER, unmonitored=away).unwatched()
+    spans = Background(ROSTER, unmonitored=away).uncovered()
     assert sorted((span.athlete_id, span.start - START, span.end - START, span.cause) for span in spans) == [
         ("a7", 0, 600, "Silent"),
         ("a7", 600, 900, NO_DEVICE),
         ("a8", 0, 600, NO_DEVICE),
         ("a8", 600, 700, "Silent"),
     ]
-    assert {span.athlete_id for span in Background(ROSTER, EIGHT, unmonitored=away).unwatched()} == {"a8"}
-    without_roster = Background(since=START, unmonitored=away).unwatched()
+    assert {span.athlete_id for span in Background(ROSTER, EIGHT, unmonitored=away).uncovered()} == {"a8"}
+    without_roster = Background(since=START, unmonitored=away).uncovered()
     assert [(span.rig, span.end - span.start) for span in without_roster] == [("p07", 700), ("p09", 700)]
 
 

@@ -10,11 +10,30 @@ from pydantic import TypeAdapter, ValidationError
 from schemas.errors import InputError
 from schemas.roster_changes import Action, Change
 from streamer.dashboard.components import Sheet
-from streamer.dashboard.pages.forms import ACTIONS
+from streamer.dashboard.pages.forms import impacts, roster, sessions
 from streamer.dashboard.pages.forms.form import Form, Note
 from streamer.dashboard.pages.rows import View
 from streamer.dashboard.pages.view_model import ViewModel
 from streamer.dashboard.state.monitor import Monitor
+
+ACTIONS: dict[str, Callable[..., Form | Action]] = {
+    "assess": impacts.assess,
+    "note": impacts.note,
+    "review": impacts.review,
+    "move_impact": impacts.move_impact,
+    "edit_athlete": roster.edit_athlete,
+    "swap_device": roster.swap_device,
+    "hand_over": roster.hand_over,
+    "adopt": roster.adopt,
+    "correct_assignment": roster.correct_assignment,
+    "edit_session": sessions.edit_session,
+    "start_session": sessions.start_session,
+    "resume_session": sessions.resume_session,
+    "end_session": sessions.end_session,
+    "delete_session": sessions.delete_session,
+    "set_video_time": sessions.set_video_time,
+}
+"""A button names one of these, which returns a form to fill in or a change to make."""
 
 _WORDS = TypeAdapter(list[str])
 _CHOSEN = TypeAdapter(tuple[int, int, dict[str, str]])

@@ -60,8 +60,9 @@ def move_impact(model: ViewModel, impact_id: str) -> Form:
         return Assign(rig=rig, athlete_id=values["athlete"] or None, start=start, end=end, keep_others=keep_others)
 
     start = time_s - SAME_WEARER_S
-    span = next((s for s in model.roster.assignments if s.rig == rig and s.start <= time_s < s.until), None)
-    later = [each.start for each in model.roster.assignments if each.rig == rig and each.start > time_s]
+    spans = model.roster.assignments_of(rig)
+    span = next((each for each in spans if each.start <= time_s < each.until), None)
+    later = [each.start for each in spans if each.start > time_s]
     end = span.end if span else min(later, default=None)
     choices = [
         Choice(

@@ -111,7 +111,7 @@ def adopt(model: ViewModel, rig: str) -> Form:
 def correct_assignment(model: ViewModel, athlete_id: str, rig: str = "", start: str = "") -> Form:
     """Say who wore a device at an earlier time. `rig` and `start` name an assignment to begin from."""
     wearer = find_athlete(model, athlete_id)
-    span = next((each for each in model.roster.assignments if (each.rig, repr(each.start)) == (rig, start)), None)
+    span = next((each for each in model.roster.assignments_of(rig) if repr(each.start) == start), None)
     was_start, was_end = (span.start, span.end) if span else (model.now_s, None)
 
     def save(values: Values) -> Assign:
