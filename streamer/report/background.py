@@ -41,7 +41,7 @@ class Background:
         windows = [(each.line_up, *cut) for each in begun for cut in _overlap((each.start or 0, each.until), period)]
         playing = {athlete_id for line_up, *_ in windows for athlete_id in line_up}
         spans = [part for span in self.unmonitored for part in self._by_wearer(span)]
-        for athlete_id in playing & {self.athlete.id} if self.athlete else playing:
+        for athlete_id in sorted(playing & {self.athlete.id} if self.athlete else playing):
             spans += self._without_device(athlete_id)
         spans = [span for span in spans if not self.athlete or span.athlete_id == self.athlete.id]
         counted = (

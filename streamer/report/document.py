@@ -160,7 +160,7 @@ def _athletes(digest: Digest, uncovered_s: Mapping[str, float]) -> list[tuple[st
     background = digest.background
     assessed = {entry.athlete_id for entry in background.assessments}
     line_up = background.session.line_up if background.session else ()
-    others = {key: AthleteRow(background.name(key)) for key in (*line_up, *assessed, *uncovered_s)}
+    others = {key: AthleteRow(background.name(key)) for key in (*line_up, *sorted(assessed), *uncovered_s)}
 
     def concern(item: tuple[str, AthleteRow]) -> tuple[float, ...]:
         key, wearer = item

@@ -9,6 +9,7 @@ import pytest
 from schemas.messages import Ack, Review, UnmonitoredSpan
 from schemas.roster import Assessment, Assignment, Athlete, Roster, Session
 from streamer.report.background import NO_DEVICE, Background
+from streamer.report.document import Digest, render
 from streamer.report.export import write_export
 from streamer.report.reported_impact import Exposure, ReportedImpact
 from tests.support import samples
@@ -66,7 +67,7 @@ def test_an_impact_that_was_completed_loses_its_alerts_doubts_and_the_newer_revi
     assert (joined.flags, joined.may_be_low, joined.athlete, joined.athlete_id) == (("late",), False, "After", "b")
 
 
-def test_unwatched_time_goes_to_whoever_wore_the_rig_and_only_within_the_line_up():
+def test_uncovered_time_goes_to_whoever_wore_the_rig_and_only_within_the_line_up():
     away = [UnmonitoredSpan(rig=rig, start=START - 9000, end=START + 700, cause="Silent") for rig in ("p07", "p09")]
     spans = Background(ROSTER, unmonitored=away).uncovered()
     assert sorted((span.athlete_id, span.start - START, span.end - START, span.cause) for span in spans) == [
@@ -78,6 +79,16 @@ def test_unwatched_time_goes_to_whoever_wore_the_rig_and_only_within_the_line_up
     assert {span.athlete_id for span in Background(ROSTER, EIGHT, unmonitored=away).uncovered()} == {"a8"}
     without_roster = Background(since=START, unmonitored=away).uncovered()
     assert [(span.rig, span.end - span.start) for span in without_roster] == [("p07", 700), ("p09", 700)]
+
+
+def test_athletes_who_tie_are_listed_in_the_same_order_every_time():
+    ids = [f"a{number:02}" for number in range(12)]
+    athletes = [Athlete(id=each, name=f"Name-{each}") for each in ids]
+    roster = Roster(athletes=athletes, sessions=[Session(id="s", name="Cup", line_up=ids, start=START, end=START + 60)])
+    entries = [Assessment(id=each, athlete_id=each, state="removed", by="medic", time=START) for each in ids]
+    assert [span.athlete_id for span in Background(roster).uncovered()] == ids
+    text = render(Digest(Background(roster, assessments=entries)), [], title="Cup")
+    assert sorted(ids, key=lambda each: text.index(f"Name-{each}")) == ids
 
 
 def test_a_sessions_page_tells_namesakes_apart_and_lists_who_was_not_struck(tmp_path):
