@@ -90,9 +90,9 @@ def _square_root(xx: float, yy: float, zz: float, xy: float, xz: float, yz: floa
 
 
 @helper
-def _turned(orientation: Quaternion, turn: Vector) -> Quaternion:
+def turned(orientation: Quaternion, turn: Vector) -> Quaternion:
     """Q exp(turn), for a rotation vector in head axes."""
-    squared = _dot(turn, turn)
+    squared = turn[0] * turn[0] + turn[1] * turn[1] + turn[2] * turn[2]
     if squared < 1e-3:  # these terms are exact to rounding, and far cheaper than the functions
         cosine = 1 - squared * (1 / 8 - squared * (1 / 384 - squared * (1 / 46080)))
         sinc = 0.5 - squared * (1 / 48 - squared * (1 / 3840 - squared * (1 / 645120)))
@@ -176,7 +176,7 @@ def advance(
         if n == 0 and first:
             predicted = omega
         else:
-            orientation = _turned(orientation, _sum(omega, current, 0.5 * period_s))
+            orientation = turned(orientation, _sum(omega, current, 0.5 * period_s))
             omega = current
 
         orientations[n, 0], orientations[n, 1], orientations[n, 2], orientations[n, 3] = orientation
@@ -195,8 +195,6 @@ class PaperFilter:
     """`sqrt-ao` or `ao` for one rig. The first sample has Q = I and the given angular velocity (rad/s), or none."""
 
     def __init__(self, rig: Rig, method: str, angular_velocity: Sequence[float] | Floats | None = None) -> None:
-        if method not in ("sqrt-ao", "ao"):
-            raise InputError(f"method: {method!r} is not one of the paper's; use 'sqrt-ao' or 'ao'")
         positions = rig.positions()
         _refuse_flat(positions, method)
         if not rig.present().all():

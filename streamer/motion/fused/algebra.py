@@ -3,14 +3,13 @@
 Where two rows differ in length, the shorter one counts.
 """
 
-import math
-
 import numpy as np
 
 from schemas.units import Floats
 from streamer.compiled import helper
 from streamer.motion.fused.layout import ATTITUDE, CACHE_LINE, PRODUCTS
 from streamer.motion.fused.simd import SIMD_WIDTH, keep_rolled, simd, simd_zeros, total
+from streamer.motion.paper import turned
 
 
 @helper
@@ -87,17 +86,5 @@ def levi_civita(i: int, j: int) -> tuple[int, float, int]:
 @helper
 def turn(terms: Floats, x: float, y: float, z: float) -> None:
     """Q becomes Q exp(x, y, z), for a rotation vector in head axes."""
-    squared = x * x + y * y + z * z
-    if squared < 1e-3:  # these terms are exact to 1e-13, and far cheaper than the functions
-        cosine = 1 - squared * (1 / 8 - squared * (1 / 384))
-        sinc = 0.5 - squared * (1 / 48 - squared * (1 / 3840))
-    else:
-        angle = math.sqrt(squared)
-        cosine, sinc = math.cos(0.5 * angle), math.sin(0.5 * angle) / angle
-    a, b, c, d = terms[ATTITUDE], terms[ATTITUDE + 1], terms[ATTITUDE + 2], terms[ATTITUDE + 3]
-    unit = 1.5 - 0.5 * (a * a + b * b + c * c + d * d)  # keeps rounding from growing the norm over a match
-    w, sinc = cosine * unit, sinc * unit
-    terms[ATTITUDE] = a * w - sinc * (b * x + c * y + d * z)
-    terms[ATTITUDE + 1] = b * w + sinc * (a * x + c * z - d * y)
-    terms[ATTITUDE + 2] = c * w + sinc * (a * y + d * x - b * z)
-    terms[ATTITUDE + 3] = d * w + sinc * (a * z + b * y - c * x)
+    attitude = terms[ATTITUDE], terms[ATTITUDE + 1], terms[ATTITUDE + 2], terms[ATTITUDE + 3]
+    terms[ATTITUDE], terms[ATTITUDE + 1], terms[ATTITUDE + 2], terms[ATTITUDE + 3] = turned(attitude, (x, y, z))

@@ -32,7 +32,6 @@ from streamer.motion.fused.misfit import (
     numb_channels,
     offsets_are_false,
     rest_is_likelier,
-    spin_is_false,
 )
 from streamer.motion.fused.state import State
 from streamer.motion.result import WARMING_UP
@@ -54,8 +53,6 @@ class ConsistencyCheck:
         self._last_spin: Floats = np.zeros(3)
         self._was_upset = self._was_lost = False
         self._lost_for_s = self._since_thorough_s = 0.0
-        self._walk = state.prior / tuning.SHAPE_WALK_S
-        self._walk[state.offsets] = state.prior[state.offsets] / tuning.OFFSET_WALK_S
         reach = tuning.SHAPE_REACH * np.sqrt(state.prior)
         reach[: state.shape.start] = reach[state.shape.stop :] = math.inf
         self._lowest, self._highest = state.nominal - reach, state.nominal + reach
@@ -165,8 +162,8 @@ class ConsistencyCheck:
     def _holds_up(self, elapsed_s: float, thorough: bool) -> bool:
         """Look for an estimate that fits the readings and yet is wrong. Returns False if all must begin again."""
         state = self._state
-        spinning = self._adapt_omega_noise(elapsed_s) > tuning.SUSPECT_RAD_S
-        if (spinning and spin_is_false(state)) or (thorough and offsets_are_false(state, state.slow)):
+        self._adapt_omega_noise(elapsed_s)
+        if thorough and offsets_are_false(state, state.slow):
             return False
         upset = is_upset(state)
         if upset and self._was_upset:
@@ -261,11 +258,8 @@ class ConsistencyCheck:
         state.reset_deviation(VELOCITY, tuning.START_M_S)
         state.head["lift"], state.head["tilt_sd"] = -G, tuning.START_TILT_RAD * math.sqrt(2)
 
-    def _adapt_omega_noise(self, elapsed_s: float) -> float:
-        """Let ω range further about an axis that the head turns about, and freely if it keeps turning one way.
-
-        Returns the speed of late, rad/s.
-        """
+    def _adapt_omega_noise(self, elapsed_s: float) -> None:
+        """Let ω range further about an axis that the head turns about, and freely if it keeps turning one way."""
         slow = self._state.slow.tolist()
         rate = elapsed_s / (elapsed_s + tuning.OMEGA_MEMORY_S)
         for i in range(3):
@@ -273,10 +267,9 @@ class ConsistencyCheck:
             self._mean_spin[i] += rate * (slow[OMEGA_TERM + i] - self._mean_spin[i])
         least = tuning.OMEGA_NOISE_FLOOR + math.hypot(*self._mean_spin) ** 4
         self._state.head["omega_noise"] = [least + tuning.OMEGA_NOISE_SHARE * spin for spin in self._mean_square_spin]
-        return math.hypot(*slow[OMEGA_TERM : OMEGA_TERM + 3])
 
     def _age_sensors(self, elapsed_s: float) -> None:
         """Sensors drift, so variances grow back toward the rig file's. No hit teaches a shape far outside that."""
         state = self._state
-        state.variances += elapsed_s * self._walk * (state.variances < state.prior)
+        state.variances += elapsed_s / tuning.WALK_S * state.prior * (state.variances < state.prior)
         np.minimum(np.maximum(state.estimate, self._lowest), self._highest, out=state.estimate)

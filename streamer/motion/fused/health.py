@@ -95,10 +95,7 @@ def choose_channels(f: Filter, clipped: int, spoilt_by_clipping: int) -> None:
         _find_stuck(f, clipped)
     faulty = f.sensors.stuck | f.sensors.numb
     if faulty | spoilt_by_clipping != health.left_out:
-        if step.samples:
-            # The step's means now mix two sets of equations, and a channel found stuck has misled ω meanwhile.
-            step.spoilt = 1
-            step.omega_error += tuning.FAULT_M_S / health.lever_m * (faulty & ~health.left_out != 0)
+        step.spoilt |= step.samples > 0  # its means now mix two sets of equations
         health.left_out, health.solved = faulty | spoilt_by_clipping, 0
 
 

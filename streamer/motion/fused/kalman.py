@@ -176,7 +176,7 @@ def predict(f: Filter, covariance: Floats, by_state: Floats) -> None:
     for i in range(3):
         for j in range(3):
             covariance[OMEGA + i, OMEGA + j] += alpha_noise(f, i, j) * f.sensors.noise * span_s
-        unsampled = min(abs(f.means[ALPHA + i]) * span_s / (step.samples * step.samples), tuning.MOST_ERROR_RAD_S)
+        unsampled = min(abs(f.means[ALPHA + i]) * span_s / square(float(step.samples)), tuning.MOST_ERROR_RAD_S)
         covariance[OMEGA + i, OMEGA + i] += tuning.ROUGHNESS * square(unsampled) + unmodelled_variance(f, i)
         covariance[VELOCITY + i, VELOCITY + i] += (tuning.SPRINT + tuning.JOLT_SHARE * square(f.head.jolt_m_s)) * span_s
 
@@ -189,7 +189,7 @@ def measure(f: Filter, covariance: Floats, by_state: Floats) -> tuple[Floats, Fl
     jacobian, columns = zero_matrix(f.rig.channels, f.rig.state_width), zero_matrix(2, f.rig.channels)
     innovations, variances = columns[0], columns[1]
     lag_s = 0.5 * span_s * (1 - 1 / step.samples)  # x holds ω at the end of the step, and the means are of its middle
-    mistimed = sensors.delay_variance * step.steepness / (f.rig.channels * (step.samples * step.samples))
+    mistimed = sensors.delay_variance * step.steepness / (f.rig.channels * square(float(step.samples)))
     for m in range(residuals):
         equation = f.equations[UNKNOWNS + m]
         add(jacobian[m], 1.0, by_state[UNKNOWNS + m])
@@ -206,7 +206,7 @@ def measure(f: Filter, covariance: Floats, by_state: Floats) -> tuple[Floats, Fl
     awake = min(1.0, tuning.STILL_SHARE + square(max(0.0, head.unrest - tuning.STILL_UNREST)))
     circling = square(f.slow[OMEGA_TERM]) + square(f.slow[OMEGA_TERM + 1]) + square(f.slow[OMEGA_TERM + 2])
     # Readings are still in a steady turn too, so stillness means rest only as far as the estimate allows.
-    certain = max(0.0, circling - tuning.STEADY_VARIANCES * head.omega_variance)
+    certain = max(0.0, circling - tuning.CERTAIN_VARIANCES * head.omega_variance)
     steady = (1 - awake) * tuning.STEADY_RELEASE * square(certain)
     sway = tuning.SWAY + tuning.SWAY_SPIN * circling + IGNORED * (head.lift > -tuning.LEAST_LIFT)
     for i in range(3):

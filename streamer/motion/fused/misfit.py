@@ -84,15 +84,6 @@ def fit_offsets(state: State, span_s: float, alpha_sd: float = tuning.USUAL_RAD_
     state.reset_deviation(OMEGA, tuning.START_RAD_S)
 
 
-def spin_is_false(state: State) -> bool:
-    """Whether the learnt offsets serve mostly to cancel the centripetal force of a spin that is not there."""
-    by_channel = state.equations[UNKNOWNS:, state.readings]
-    learnt = (state.estimate - state.nominal)[state.offsets]
-    if_spinning = np.mean((by_channel @ learnt) ** 2)
-    if_resting = np.mean((by_channel @ (learnt + state.slow[state.readings])) ** 2)
-    return bool(if_spinning > 1.5 * if_resting + state.offset_variance)
-
-
 def _distance(state: State, offsets: Floats) -> float:
     """The mean square of departures from the rig file's offsets, in standard deviations that allow for warming."""
     variances = state.prior[state.offsets] + state.variance * state.noise + state.gain_variance * G**2

@@ -59,8 +59,7 @@ class State:
         self.warming_rates: Floats = tuning.DRIFT_PER_C * tuning.WARMING_C_S * G * rig.per_channel("range_g").ravel()
         self.worn_s = 0.0
         """For how long the sensors may have been drifting at those rates."""
-        # The rig file has no figure for placement. A rig with rough gains is taken to be roughly measured too.
-        place = tuning.PLACEMENT_M**2 + gain * tuning.PLACEMENT_M_PER_GAIN**2
+        place = np.full((sensors, 3), tuning.PLACEMENT_M**2)  # the rig file has no figure for it
 
         self.nominal, self.prior = np.zeros((2, self.per_degree.stop))
         self.nominal[self.offsets] = rig.zeros().ravel()

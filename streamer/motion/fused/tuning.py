@@ -49,12 +49,10 @@ SPIN_RELEASE = 0.015
 """s³/rad². The noise added for the fourth power of a speed that is certain. Raising it lets slower spins go free."""
 SPIN_HOLD_S = 0.15
 """s. The time constant with which that speed is forgotten. Raising it leaves ω free for longer after a hit."""
-CERTAIN_VARIANCES = 4.0
+CERTAIN_VARIANCES = 2.0
 """|ω|² is certain as far as it exceeds this many of its variances. Raising it pulls harder on an uncertain spin."""
 STEADY_RELEASE = 10.0
 """s³/rad². `SPIN_RELEASE` for a lasting ω while the readings are still. Raising it follows slower steady turns."""
-STEADY_VARIANCES = 2.0
-"""`CERTAIN_VARIANCES` for that ω. Raising it takes more steady turns for rest."""
 TURN_DEVIATIONS = 3.0
 """Standard deviations. Residuals that have moved this far as a turn would show one. Raising it misses slower turns."""
 TURN_LOOKS = 30
@@ -98,12 +96,8 @@ HEADING_S = 0.3
 
 PLACEMENT_M = 0.0003
 """m. The standard deviation of a position. Raising it learns positions faster, and gains more slowly."""
-PLACEMENT_M_PER_GAIN = 0.06
-"""m. What is added to that for a `gain_error` of 1. Raising it trusts the positions of a rough rig less."""
-OFFSET_WALK_S = 10_000.0
-"""s. An offset takes this long to wander as far as `offset_g`. Raising it steadies ω, and follows drift less."""
-SHAPE_WALK_S = 20_000.0
-"""s. The same for gains and positions. Raising it keeps what hits have taught for longer."""
+WALK_S = 10_000.0
+"""s. Offsets, gains and positions take this long to wander by their prior deviation. Raising it follows them less."""
 SHAPE_REACH = 5.0
 """Standard deviations. How far from the rig file they may be learnt. Raising it lets bad data do more harm."""
 LEARN_RAD_S = 5.0
@@ -161,8 +155,6 @@ ALIASING_S = 0.004
 """s. A sample period well below this misses nothing of a head's motion. Raising it trusts slower rigs."""
 CLIP_ERROR = 0.03
 """The share of the range by which a clipped channel may be misjudged. Raising it trusts ω less after clipping."""
-FAULT_M_S = 0.2
-"""m/s. What a channel may add up before it is found stuck. Raising it trusts ω less just after that."""
 KNOCK_ERROR = 3.0
 """How many times larger a knock may be than its residuals. Raising it trusts ω less after a knock."""
 MOST_ERROR_RAD_S = 20.0
@@ -190,8 +182,6 @@ GIVE_UP_S = 1.5
 """s. An estimate that is lost for this long begins again from the rig file. Raising it keeps what was learnt longer."""
 DOUBT_S = 5.0
 """s. For this long after a misfit, rest is preferred to a steady spin. Raising it drops more true spins."""
-SUSPECT_RAD_S = 2.5
-"""rad/s. A lasting spin above this is checked against the offsets. Raising it lets slower false spins stand."""
 
 # A sound, rigid rig.
 

@@ -123,7 +123,7 @@ def measure(f, x, P, J):
     residuals = f.sensors.noise + curvature * (dt + tuning.CURVATURE_S) + dt * (mistimed + IGNORED * f.step.spoilt)
     awake = min(1, tuning.STILL_SHARE + max(0, head.unrest - tuning.STILL_UNREST) ** 2)
     circling = f.slow[6:9] @ f.slow[6:9]
-    steady = tuning.STEADY_RELEASE * max(0, circling - tuning.STEADY_VARIANCES * head.omega_variance) ** 2
+    steady = tuning.STEADY_RELEASE * max(0, circling - tuning.CERTAIN_VARIANCES * head.omega_variance) ** 2
     turning = awake * head.omega_noise + (1 - awake) * steady + tuning.SPIN_RELEASE * head.recent_spin**2
     sway = tuning.SWAY + tuning.SWAY_SPIN * circling + IGNORED * (head.lift > -tuning.LEAST_LIFT)
     return H, innovations, np.concatenate([residuals, turning, sway + tuning.HEAVE * np.eye(3)[2]]) / dt
