@@ -54,7 +54,7 @@ def fit_turn(
         if abs(cost - least) < 0.02 * cost or not math.isfinite(cost):
             break
         least = min(least, cost)
-        unknowns += np.linalg.solve(system[:, :-1] + np.triu(system[:, :-1], 1).T, system[:, -1])
+        unknowns += np.linalg.solve(system[:, :-1], system[:, -1])
     return least
 
 
@@ -93,7 +93,7 @@ def _without_linear(terms: Floats) -> Floats:
 
 @kernel
 def _normal_equations(terms: Floats, unknowns: Floats, priors: Floats, slopes: Floats, system: Floats) -> float:
-    """Return χ², and fill in the upper triangle of `system` for the next step, with the right side as its last column.
+    """Return χ², and fill in `system` for the next step, with the right side as its last column.
 
     `slopes` is room for a bin's Jacobian, and for its residuals as the last row.
     """
@@ -124,5 +124,8 @@ def _normal_equations(terms: Floats, unknowns: Floats, priors: Floats, slopes: F
                 product = 0.0
                 for channel in range(channels):
                     product += slopes[i, channel] * slopes[j, channel]
-                system[row, before + j if j < 6 else _OMEGAS + j - 6] += product
+                column = before + j if j < 6 else _OMEGAS + j - 6
+                system[row, column] += product
+                if i < j < last:
+                    system[column, row] += product
     return cost

@@ -1,9 +1,12 @@
-"""Arithmetic on eight numbers at once, as the processor's vector instructions do it.
+"""SIMD vectors: arithmetic on eight numbers at once, as the processor's vector instructions do it.
 
 `row[simd(first)]` and `matrix[i, simd(first)]` mean what they would with a slice of eight. In a kernel the eight
-stay in registers, and take `+`, `-`, `*`, `abs` and comparisons, with each other or with a number. The compiler's own
-vectoriser suits long loops, and on a dozen channels it spends more time choosing a path than working. LLVM splits these
+stay in registers, and take `+`, `-`, `*`, `abs` and comparisons, with each other or with a number. LLVM splits these
 vectors to suit any processor.
+
+The compiler's own vectoriser suits long loops, and on a dozen channels it spends more time choosing a path than
+working. With plain loops in place of these, `fused` takes 1.9 times as long in tests/benchmarks/estimators.py on a
+processor with AVX-512, and is slower than VQF.
 
 A kernel checks no bounds, so rows are padded to whole SIMD vectors. It also copies where numpy would give a view.
 """
