@@ -11,7 +11,7 @@ BURST_S = 0.2
 """The least that a device which sends bursts sends around a hit."""
 
 
-class Lane(IntEnum):  # an int, because a plain Enum is hashed in Python, several times for each frame
+class Stream(IntEnum):
     """A rig's two sequences of blocks. Each has a motion state of its own, so old samples never disturb new ones."""
 
     LIVE = 0
@@ -51,14 +51,5 @@ class Block:
     """What the device said of itself when it took these samples, if it can tell."""
 
     @property
-    def lane(self) -> Lane:
-        return Lane.BACKFILL if self.backfill else Lane.LIVE
-
-    def joins(self, samples: int, later: "Block") -> bool:
-        """Whether `later` could be the rest of a block that begins as this one does, after this many samples."""
-        return (
-            not (later.restart or later.backfill or later.flags or self.backfill or self.flags)
-            and (later.boot_id, later.first_sample) == (self.boot_id, self.first_sample + samples)
-            and (later.period_s, later.temperature_c, later.worn) == (self.period_s, self.temperature_c, self.worn)
-            and abs(later.start_time - self.start_time - samples * self.period_s) < self.period_s / 2
-        )
+    def stream(self) -> Stream:
+        return Stream.BACKFILL if self.backfill else Stream.LIVE

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from copy import deepcopy
 from functools import partial
 
-from firmware_bridge.block import Block, Lane
+from firmware_bridge.block import Block, Stream
 from schemas.levels import Levels
 from schemas.messages import Alert
 from schemas.rig import Rig
@@ -20,19 +20,25 @@ MotionSink = Callable[[Block, Motion], None]
 
 
 class _Stage:
-    """A glitch filter, an estimator and a detector that see one stream of blocks, in order."""
+    """A glitch filter, an estimator and a detector that see one stream of blocks, in order.
 
-    def __init__(self, estimator: Estimator, detector: Detector) -> None:
+    Given a `teacher`, it begins each run of samples with the sensor offsets that this has learnt by then.
+    """
+
+    def __init__(self, estimator: Estimator, detector: Detector, teacher: Estimator | None = None) -> None:
         self.glitch_filter = GlitchFilter(estimator.rig)
         self.estimator = estimator
         self.detector = detector
+        self._teacher = teacher
         self._started = False
 
     def run(self, mended: list[Mended], on_motion: MotionSink) -> list[Detection]:
         detections: list[Detection] = []
         for block, replaced in mended:
-            # The first block keeps the initial state that the caller gave.
-            if block.restart and self._started:
+            if self._teacher and (block.restart or not self._started):
+                self.estimator = deepcopy(self._teacher)
+                self.estimator.restart()
+            elif block.restart and self._started:  # the first block keeps the initial state that the caller gave
                 self.estimator.restart()
             self._started = True
             motion = self.estimator.update(block.samples, block.period_s, block.temperature_c)
@@ -47,7 +53,7 @@ class _Stage:
 
 
 class Pipeline:
-    """Backfill takes a lane of its own, so that old samples are searched for impacts and live ones are undisturbed."""
+    """Backfill is a stream of its own, so that old samples are searched for impacts and live ones are undisturbed."""
 
     def __init__(
         self,
@@ -62,63 +68,44 @@ class Pipeline:
         """Is given every sample once, in order, with its motion. The blocks are those that were fed, with glitches
         replaced, except that a last sample which may be a glitch follows later in a block of its own."""
         self._new_detector = partial(Detector, rig_id, athlete, rig, method, levels)
-        self._live = _Stage(Estimator(rig, method, angular_velocity), self._new_detector())
-        self._backfill: _Stage | None = None
-
-    @property
-    def window_open(self) -> bool:
-        """If the stream stops now, `flush` may have something to return."""
-        return any(stage.detector.window_open or stage.glitch_filter.holding for stage in self._stages())
+        self._stages = {Stream.LIVE: _Stage(Estimator(rig, method, angular_velocity), self._new_detector())}
 
     @property
     def faulty_sensors(self) -> tuple[int, ...]:
-        return self._live.estimator.faulty_sensors
+        return self._stages[Stream.LIVE].estimator.faulty_sensors
 
     @property
     def glitches(self) -> int:
         """The samples in which a bad reading has been replaced."""
-        return sum(stage.glitch_filter.count for stage in self._stages())
+        return sum(stage.glitch_filter.count for stage in self._stages.values())
 
-    def burst_complete(self, lane: Lane) -> bool:
-        """The lane's open window looks like a whole burst, so there is little to gain by waiting for more samples."""
-        stage = self._live if lane is Lane.LIVE else self._backfill
-        return stage is not None and stage.detector.burst_complete
+    def undecided(self, stream: Stream) -> int:
+        """How many of the stream's newest samples lie in an open window, or may yet open one."""
+        stage = self._stages.get(stream)
+        return stage.detector.undecided + stage.glitch_filter.holding if stage else 0
+
+    def burst_complete(self, stream: Stream) -> bool:
+        """The stream's open window looks like a whole burst, so there is little to gain by waiting for more samples."""
+        return stream in self._stages and self._stages[stream].detector.burst_complete
 
     def feed(self, block: Block, levels: Levels | None = None) -> list[Detection]:
         """The alerts that the block raises and the windows that it closes. Its motion goes to `on_motion`.
 
-        `levels` replace those of the block's lane, from this block on or once the lane's open window has closed.
+        `levels` replace those of the block's stream, from this block on or once its open window has closed.
         """
-        stage = self._stage(block)
+        if (stage := self._stages.get(block.stream)) is None:
+            live = self._stages[Stream.LIVE].estimator
+            stage = self._stages[block.stream] = _Stage(live, self._new_detector(), teacher=live)
         if levels is not None:
             stage.detector.levels = levels
         return stage.run(stage.glitch_filter.feed(block), self.on_motion)
 
-    def flush(self) -> list[Detection]:
-        """Close what is open, because the stream has stopped."""
-        return self.flush_live() + self.flush_backfill()
-
-    def flush_live(self) -> list[Detection]:
-        """Close what is open among the newest samples, while old ones may still be coming."""
-        return self._live.flush(self.on_motion)
-
-    def flush_backfill(self) -> list[Detection]:
-        """Close what is open among the old samples, while the live stream goes on."""
-        return self._backfill.flush(self.on_motion) if self._backfill else []
+    def flush(self, stream: Stream | None = None) -> list[Detection]:
+        """Close what is open, because this stream has stopped, or both have."""
+        stages = [stage for each, stage in self._stages.items() if stream in (each, None)]
+        return [detection for stage in stages for detection in stage.flush(self.on_motion)]
 
     def shelve(self) -> None:
         """Take less memory until the next block. No result changes."""
-        for stage in self._stages():
+        for stage in self._stages.values():
             stage.estimator.shelve()
-
-    def _stages(self) -> list[_Stage]:
-        return [self._live, self._backfill] if self._backfill else [self._live]
-
-    def _stage(self, block: Block) -> _Stage:
-        if not block.backfill:
-            return self._live
-        if self._backfill is None:
-            # The copy brings the learnt offsets along.
-            self._backfill = _Stage(deepcopy(self._live.estimator), self._new_detector())
-            self._backfill.estimator.restart()
-        return self._backfill

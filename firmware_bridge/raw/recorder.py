@@ -4,7 +4,7 @@ import logging
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -65,26 +65,17 @@ class RawRecorder:
             kind, data = encoding.pack(frame, payload)
         except FrameError:
             self._refused_frames += 1
+            return
+        if self.queued_bytes > MAX_QUEUED_BYTES or self._closing.is_set():
+            self._refused_frames += 1
         else:
-            self._offer([(rig_id, arrival_unix_s, kind, data)], len(data))
-
-    def write_run(self, rig_id: str, version: int, arrivals_unix_s: list[float], payloads: Sequence[bytes]) -> None:
-        """The same for several encoded frames."""
-        kind = encoding.FRAMES[version]
-        messages = [(rig_id, arrival, kind, data) for arrival, data in zip(arrivals_unix_s, payloads, strict=True)]
-        self._offer(messages, sum(map(len, payloads)))
+            self._offered_bytes += len(data) + _ENTRY_BYTES
+            self._queue.append((rig_id, arrival_unix_s, kind, data))
 
     def close(self) -> None:
         """Write what is queued and finish the file. A disk that hangs is given a few seconds."""
         self._closing.set()
         self._thread.join(_CLOSING_S)
-
-    def _offer(self, messages: list[_Message], size: int) -> None:
-        if self.queued_bytes > MAX_QUEUED_BYTES or self._closing.is_set():
-            self._refused_frames += len(messages)
-        else:
-            self._offered_bytes += size + _ENTRY_BYTES * len(messages)
-            self._queue += messages
 
     def _work(self) -> None:
         while not self._closing.wait(FLUSH_S):

@@ -1,22 +1,22 @@
-"""Turns frames that are already in order into the blocks of one lane: dates them, and bridges short gaps."""
+"""Turns frames that are already in order into the blocks of one stream: dates them, and bridges short gaps."""
 
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from firmware_bridge.block import Block, Lane
+from firmware_bridge.block import Block, Stream
 from firmware_bridge.timeline.clocks import CREEP, JITTER_S, LATE_S, PAUSE_S, WIDEST_DRIFT, DeviceClock
-from firmware_bridge.wire.frames import Frame
+from firmware_bridge.wire.frames import Counts, Frame
 from schemas.flags import GAP, LATE
 from schemas.rig import Rig
-from schemas.units import G
+from schemas.units import Floats, G
 
 BRIDGE_S = 0.005
 """The longest gap that is filled with a straight line."""
 
 STALL_S = 0.7
-"""After this long without samples, whoever reads a lane may have closed the impact that was open."""
+"""After this long without samples, whoever reads a stream may have closed the impact that was open."""
 
 _FAR_S = 0.1
 _NO_FLAGS: frozenset[str] = frozenset()
@@ -36,11 +36,19 @@ class FrameSamples:
     arrival_s: float
     after_loss: bool = False
     """Samples just before these were lost, as against never meant to be sent."""
+    backfill: bool = False
+    """They came after later ones, or belong to an earlier boot."""
+    skipped: int = 0
+    """The frame's samples before these."""
+
+    @property
+    def counts(self) -> Counts | Floats:
+        return self.frame.counts[self.skipped : self.skipped + self.end - self.start]
 
     def cut(self, start: int, end: int) -> "FrameSamples":
-        skipped = start - self.start
-        frame = replace(self.frame, counts=self.frame.counts[skipped : end - self.start])
-        return replace(self, frame=frame, start=start, end=end, clock_s=self.clock_s + skipped * self.clock.period_s)
+        more = start - self.start
+        clock_s = self.clock_s + more * self.clock.period_s
+        return replace(self, start=start, end=end, clock_s=clock_s, skipped=self.skipped + more)
 
     def pause_s(self, before: "FrameSamples") -> float:
         """How much longer after `before` these were taken than their index, and the clock's faults, explain."""
@@ -57,9 +65,9 @@ class FrameSamples:
 
 
 class BlockBuilder:
-    def __init__(self, rig: Rig, lane: Lane) -> None:
+    def __init__(self, rig: Rig, stream: Stream) -> None:
         self.last: FrameSamples | None = None
-        self._backfill = lane is Lane.BACKFILL
+        self._backfill = stream is Stream.BACKFILL
         sizes = rig.count_sizes()
         self._count_size = sizes if np.ptp(sizes) else np.array(sizes[0, 0])  # one value is multiplied much faster
         self._time_s = -math.inf
@@ -69,7 +77,7 @@ class BlockBuilder:
         last, self.last = self.last, part
         frame, clock, start = part.frame, part.clock, part.start
         period_s = clock.period_s
-        samples = frame.counts.astype(float)
+        samples = part.counts.astype(float)
         samples *= G if frame.in_g else self._count_size
 
         time_s = clock.host.host_s(part.clock_s if clock.trusted else clock.by_index(start))
@@ -99,7 +107,7 @@ class BlockBuilder:
         self._time_s = time_s
 
         if not restart and last is not None and start > last.end:
-            before = last.frame.counts[-1] * (G if last.frame.in_g else self._count_size)
+            before = last.counts[-1] * (G if last.frame.in_g else self._count_size)
             samples = np.concatenate((np.linspace(before, samples[0], start - last.end + 2)[1:-1], samples))
             start, time_s = last.end, time_s - (start - last.end) * period_s
         flags = frozenset({LATE}) if delay_s > LATE_S else _NO_FLAGS

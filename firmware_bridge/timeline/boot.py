@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_right
+from dataclasses import replace
 from typing import NamedTuple
 
 from firmware_bridge.block import BURST_S, INDEX_MODULUS
@@ -23,6 +24,9 @@ MAX_HELD_FRAMES = 2048
 MAX_HELD_SAMPLES = 65_536
 _LONGEST_BURST_S = 1.0
 _HALF_MODULUS = INDEX_MODULUS // 2
+
+Released = FrameSamples | Frame
+"""Samples that have not come before or, bare, a frame that has none such."""
 
 
 class BootMemory(NamedTuple):
@@ -128,13 +132,13 @@ class Boot:
         part = self._released = self._accept(frame, last.end, stamp_s, arrival_s)
         return part
 
-    def take(self, frame: Frame, arrival_s: float) -> None:
-        """Hold a frame's samples for `release`, unless they have all come before."""
+    def take(self, frame: Frame, arrival_s: float) -> bool:
+        """Hold a frame's samples for `release`, or return False if they have all come before."""
         start = self.start_of(frame)
         end = start + len(frame.counts)
         position = bisect_right(self._held, start, key=lambda held: held[0].start)
         if not self.lacks(start, end) or (position and self._held[position - 1][0].end >= end):
-            return
+            return False
         part = self._accept(frame, start, self.stamp_of(frame, arrival_s), arrival_s)
         deadline_s = arrival_s + self._wait_s(part)
         self._held.insert(position, (part, deadline_s))
@@ -146,18 +150,19 @@ class Boot:
         elif self._opening:
             backlog_ends_s = min(self.clock.host.caught_up_s, self.first_heard_s + LONGEST_OPENING_S)
             self.deadline_s = max(self.deadline_s, backlog_ends_s)
+        return True
 
-    def release(self, now_s: float) -> list[tuple[FrameSamples, bool]]:
-        """The samples that need wait no longer, in order. Each comes with whether it is newer than all before it."""
+    def release(self, now_s: float) -> list[Released]:
+        """The samples that need wait no longer, in order."""
         due = max((part.start for part, deadline_s in self._held if deadline_s <= now_s), default=-math.inf)
-        ready: list[tuple[FrameSamples, bool]] = []
+        ready: list[Released] = []
         count = 0
         for part, _ in self._held:
             if part.start > due and (self._released is None or part.start > self._released.end):
                 break
             count += 1
             self._held_samples -= part.end - part.start
-            ready += self._new_samples(part)
+            ready += self._new_samples(part) or [part.frame]
         del self._held[:count]
         self.deadline_s = min((deadline_s for _, deadline_s in self._held), default=math.inf)
         return ready
@@ -200,11 +205,12 @@ class Boot:
                 self.awake_s = arrival_s
         return FrameSamples(frame, self.boot_id, clock, start, end, clock_s, arrival_s)
 
-    def _new_samples(self, part: FrameSamples) -> list[tuple[FrameSamples, bool]]:
+    def _new_samples(self, part: FrameSamples) -> list[FrameSamples]:
         last = self._released
         found = []
         if last is not None and part.start < last.end:
-            found = [(part.cut(*span), False) for span in self.holes.fill(part.start, min(part.end, last.end))]
+            filled = self.holes.fill(part.start, min(part.end, last.end))
+            found = [replace(part.cut(*span), backfill=True) for span in filled]
             if part.end <= last.end:
                 return found
             part = part.cut(last.end, part.end)
@@ -216,7 +222,7 @@ class Boot:
             if part.start > last.end:
                 self.holes.add(last.end, part.start, part.after_loss)
         self._released = part
-        return [*found, (part, True)]
+        return [*found, part]
 
     def _ends_s(self, part: FrameSamples) -> float:
         return part.clock_s + (part.end - part.start) * self.clock.period_s

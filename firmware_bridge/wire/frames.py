@@ -2,7 +2,6 @@
 
 import struct
 import zlib
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,29 +17,10 @@ HEADER = struct.Struct("<BBHIIQ")
 
 # Version 2 goes on with flags, the battery in percent and the temperature in 0.01 °C.
 _STATE = struct.Struct("<BBh")
-STATE_BYTES = _STATE.size
-HEADER_RECORD = np.dtype(
-    {
-        "names": [
-            "version",
-            "sensors",
-            "samples",
-            "boot_id",
-            "first_index",
-            "clock_us",
-            "flags",
-            "battery",
-            "temperature",
-        ],
-        "formats": ["u1", "u1", "<u2", "<u4", "<u4", "<u8", "u1", "u1", "<i2"],
-    }
-)
-"""Both together, for compiled code."""
-
-WANTS_RECEIPT, _KNOWS_WORN, _WORN = 1, 2, 4
+_WANTS_RECEIPT, _KNOWS_WORN, _WORN = 1, 2, 4
 _UNKNOWN_BATTERY, _UNKNOWN_TEMPERATURE = 255, -32768
-_HEADER_BYTES = {1: HEADER.size, 2: HEADER.size + STATE_BYTES}
-CHECKSUM_BYTES = 4
+_HEADER_BYTES = {1: HEADER.size, 2: HEADER.size + _STATE.size}
+_CHECKSUM_BYTES = 4
 _COUNT = np.dtype("<i2")
 # The CRC-32 of any bytes followed by their own CRC-32, which saves cutting the payload in two.
 _RESIDUE = 0x2144DF1C
@@ -49,7 +29,7 @@ Counts = NDArray[np.int16]
 
 
 def frame_bytes(samples: int, sensors: int, version: int = 1) -> int:
-    return _HEADER_BYTES[version] + 6 * samples * sensors + CHECKSUM_BYTES
+    return _HEADER_BYTES[version] + 6 * samples * sensors + _CHECKSUM_BYTES
 
 
 MAX_FRAME_BYTES = frame_bytes(MAX_SAMPLES, MAX_SENSORS, version=2)
@@ -101,12 +81,12 @@ def encode_frame(frame: Frame) -> bytes:
     except struct.error:
         raise FrameError("the boot id and index must fit 32 unsigned bits, and the clock 64") from None
     body = header + _encode_state(frame) + counts.astype(_COUNT, copy=False).tobytes()
-    return body + zlib.crc32(body).to_bytes(CHECKSUM_BYTES, "little")
+    return body + zlib.crc32(body).to_bytes(_CHECKSUM_BYTES, "little")
 
 
 def decode_frame(payload: bytes) -> Frame:
     """Read one whole frame, or raise `FrameError`. The counts are a view of `payload`."""
-    if len(payload) < HEADER.size + CHECKSUM_BYTES:
+    if len(payload) < HEADER.size + _CHECKSUM_BYTES:
         raise FrameError(f"{len(payload)} bytes are too few for a frame")
     version, sensors, samples, boot_id, first_index, clock_us = HEADER.unpack_from(payload)
     _check_header(version, samples, sensors)
@@ -124,23 +104,12 @@ def decode_frame(payload: bytes) -> Frame:
         clock_us,
         counts,
         version,
-        wants_receipt=bool(flags & WANTS_RECEIPT),
+        wants_receipt=bool(flags & _WANTS_RECEIPT),
         worn=bool(flags & _WORN) if flags & _KNOWS_WORN else None,
         # A gauge that reads over 100% must not cost the frame's samples.
         battery_percent=battery if battery <= 100 else None,
         temperature_c=None if temperature == _UNKNOWN_TEMPERATURE else temperature / 100,
     )
-
-
-def decode_run(payloads: Sequence[bytes]) -> Frame:
-    """Frames as one, or `FrameError`. The caller has seen that their headers are sound and follow on."""
-    frame = decode_frame(payloads[0])
-    if rest := payloads[1:]:
-        if any(zlib.crc32(payload) != _RESIDUE for payload in rest):
-            raise FrameError("the frame's checksum is wrong")
-        counts = b"".join([payload[_HEADER_BYTES[frame.version] : -CHECKSUM_BYTES] for payload in payloads])
-        frame.counts = np.frombuffer(counts, _COUNT).reshape(-1, *frame.counts.shape[1:])
-    return frame
 
 
 def _encode_state(frame: Frame) -> bytes:
@@ -152,7 +121,7 @@ def _encode_state(frame: Frame) -> bytes:
     if not (0 <= (battery or 0) <= 100 and abs(temperature or 0) <= 327.67):
         raise FrameError("the battery must be from 0 to 100%, and the temperature within ±327.67 °C")
     return _STATE.pack(
-        WANTS_RECEIPT * frame.wants_receipt | _KNOWS_WORN * (worn is not None) | _WORN * bool(worn),
+        _WANTS_RECEIPT * frame.wants_receipt | _KNOWS_WORN * (worn is not None) | _WORN * bool(worn),
         _UNKNOWN_BATTERY if battery is None else battery,
         _UNKNOWN_TEMPERATURE if temperature is None else round(100 * temperature),
     )

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from schemas.messages import Alert
-from streamer.impacts.identity import Hits
 from streamer.impacts.window import Window
+from streamer.live.hits import Hits
 from streamer.pipeline import Detection
 from streamer.report.reported_impact import Exposure, Foremost, ImpactRecord, ReportedImpact
 from streamer.report.tables import ImpactList

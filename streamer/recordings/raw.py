@@ -1,35 +1,19 @@
-"""A raw recording in MCAP files, taken through the same timeline as live frames."""
+"""A raw recording in MCAP files, ordered, dated and mended as live frames are."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
-from itertools import chain
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from firmware_bridge.block import Block
 from firmware_bridge.raw import raw_rigs, read_raw
-from firmware_bridge.timeline.timeline import Timeline
 from firmware_bridge.wire.frames import FrameError
 from schemas.errors import InputError
 from schemas.rig import Rig
+from streamer.live.batcher import Batch, FrameBatcher
+from streamer.live.frame_log import FrameLog
 from streamer.recordings.repairs import Repairs, listing, quoted
-
-_JOINED_SAMPLES = 4096
-
-
-def _joined(blocks: Iterable[Block]) -> Iterator[Block]:
-    """Fewer and longer blocks, since each costs the pipeline as much as a few hundred samples."""
-    run: list[Block] = []
-    samples = 0
-    for block in chain(blocks, [None]):
-        if run and (block is None or samples >= _JOINED_SAMPLES or not run[0].joins(samples, block)):
-            yield replace(run[0], samples=np.concatenate([each.samples for each in run]))
-            run, samples = [], 0
-        if block:
-            run.append(block)
-            samples += len(block.samples)
 
 
 class RawRecording:
@@ -61,11 +45,9 @@ class RawRecording:
         return self._repairs.lines()
 
     def blocks(self) -> Iterator[Block]:
-        return _joined(self._frame_by_frame())
-
-    def _frame_by_frame(self) -> Iterator[Block]:
         repairs = self._repairs = Repairs()
-        timeline = Timeline(self._rig)
+        log, batcher = FrameLog(self._rig), FrameBatcher(self._rig)
+        timeline = log.timeline
         refusal, samples, latest_s = None, 0, -math.inf
 
         def note_damage(text: str) -> None:
@@ -74,20 +56,29 @@ class RawRecording:
         def note_progress(fraction: float) -> None:
             self.fraction_read = fraction
 
+        def in_order(batches: list[Batch]) -> Iterator[Block]:
+            for batch in batches:
+                yield from log.add(batch.frame, batch.arrival_s)[1]
+                log.settle(batch.arrival_s)
+                if problem := timeline.problem:
+                    repairs.remark("clock", f"{self._title}: {problem}")
+
         for arrival_s, frame in read_raw(self._paths, self._recorded_id, on_progress=note_progress, warn=note_damage):
             # The timeline needs a clock that never steps back. A step of the recorder's goes into the epoch.
-            timeline.epoch_s = min(timeline.epoch_s, arrival_s - latest_s)
-            latest_s = arrival_s - timeline.epoch_s
+            if arrival_s - latest_s < log.epoch_s:
+                yield from in_order(batcher.take())
+                log.epoch_s = arrival_s - latest_s
+            latest_s = arrival_s - log.epoch_s
             try:
-                yield from timeline.push(frame, latest_s)
+                timeline.check(frame)
             except FrameError as error:
                 refusal = str(error)
                 repairs.count(self._title, "frames that do not suit the rig, skipped", 1, f"case: {error}")
                 continue
             samples += len(frame.counts)
-            if problem := timeline.problem:
-                repairs.remark("clock", f"{self._title}: {problem}")
-        yield from timeline.poll(math.inf)
+            yield from in_order(batcher.add(frame, latest_s, timeline.period_s))
+        yield from in_order(batcher.take())
+        yield from log.poll(math.inf)
         if not samples:
             raise InputError(f"{self._title}: {refusal or 'holds no samples of this rig; check that it was sending'}")
         if timeline.lost_samples:

@@ -17,13 +17,13 @@ from firmware_bridge.links.open import Source, open_source
 from firmware_bridge.raw import encoding
 from firmware_bridge.raw.recorder import FLUSH_S
 from firmware_bridge.raw.writer import RawFile
-from firmware_bridge.timeline.timeline import Timeline
 from firmware_bridge.wire.frames import Frame, FrameError, decode_frame
 from schemas import topics
 from schemas.endpoint import Endpoint
 from schemas.errors import InputError
 from schemas.rig import Rig
 from schemas.site import SiteRig
+from streamer.live.frame_log import FrameLog
 
 FIRST_SAMPLES_S = 15.0
 """How long the first samples are waited for."""
@@ -42,7 +42,8 @@ class RigRecording:
         self.began = False
         self.samples = 0
         """Each is counted once, however often it came."""
-        self.timeline = Timeline(rig)
+        self._log = FrameLog(rig)
+        self.timeline = self._log.timeline
         self.on_block: Callable[[Block], None] = lambda block: None
         self._site_rig = site_rig
         self._rig = rig
@@ -80,7 +81,7 @@ class RigRecording:
                     on_start()
                     await self._record(file, seconds, report)
                 finally:
-                    self._count(self.timeline.poll(math.inf))
+                    self._count(self._log.poll(math.inf))
                     self._save(file)
                     file.finish()
             except OSError as error:
@@ -131,10 +132,11 @@ class RigRecording:
 
     def _take_frame(self, frame: Frame, arrival_s: float) -> None:
         try:
-            self._count(self.timeline.push(frame, arrival_s))
+            self._count(self._log.add(frame, arrival_s)[1])
         except FrameError as error:
             self._refuse(error)
             return
+        self._log.settle(arrival_s)
         self._heard_s = arrival_s
         if len(frame.counts):
             self._has_samples, self._refusal = True, None

@@ -30,20 +30,20 @@ class _WorkerCollector(Collector):
 
     def collect(self) -> Iterator[Metric]:
         worker = self._worker
-        rigs = [(worker.describe(rig), runner) for rig, runner in worker.squad.runners.items()]
+        rigs = [(worker.describe(rig), each.live) for rig, each in worker.driver.rigs.items()]
         counter, gauge = CounterMetricFamily, GaugeMetricFamily
         for kind, name, meaning, values in (
             (counter, "frames", "Frames taken", [status.frames for status, _ in rigs]),
             (counter, "bad_frames", "Frames refused", [status.bad_frames for status, _ in rigs]),
             (counter, "lost_samples", "Samples that never arrived", [status.lost_samples for status, _ in rigs]),
             (counter, "shed_samples", "Samples dropped under overload", [status.shed_samples for status, _ in rigs]),
-            (counter, "dropped_motion", "Motion messages dropped", [runner.motion.dropped for _, runner in rigs]),
-            (gauge, "queued_samples", "Samples waiting for the estimator", [each.inbox.samples for _, each in rigs]),
+            (counter, "dropped_motion", "Motion messages dropped", [each.motion.dropped for _, each in rigs]),
+            (gauge, "queued_samples", "Samples waiting for the estimator", [each.backlog.samples for _, each in rigs]),
             (gauge, "open_alerts", "Alerts not acknowledged", [len(status.open_alerts) for status, _ in rigs]),
             (gauge, "streaming", "1 while the rig sends", [status.state == "streaming" for status, _ in rigs]),
         ):
             family = kind(f"headstream_{name}", meaning, labels=["rig"])
-            for rig, value in zip(worker.squad.runners, values, strict=True):
+            for rig, value in zip(worker.driver.rigs, values, strict=True):
                 family.add_metric([rig], value)
             yield family
         recorder, motion = worker.recorder, worker.motion_link.throttle

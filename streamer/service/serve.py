@@ -19,7 +19,7 @@ from schemas.version import NOTICE
 from streamer.service.processes.broker import EmbeddedBroker, embedded_broker
 from streamer.service.processes.child import dashboard_child
 from streamer.service.processes.ports import require_free
-from streamer.service.rigs.scheduler import Scheduler
+from streamer.service.scheduler import Scheduler
 from streamer.service.site_file import LoadedSite, Shard, SiteFile
 from streamer.service.sleep import KeepAwake
 from streamer.service.verbose import narrate

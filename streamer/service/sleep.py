@@ -1,4 +1,4 @@
-"""Keeping the computer awake, and noticing when it has slept all the same."""
+"""Keeping the computer awake, and keeping time when it sleeps all the same or its clock is set."""
 
 import logging
 import math
@@ -8,12 +8,16 @@ from collections.abc import Callable
 from typing import Self
 
 from schemas import platform
-from streamer.store.unmonitored import ASLEEP, HELD_UP, SHORTEST_PAUSE_S, Span
+from streamer.live.coverage import ASLEEP, HELD_UP, SHORTEST_PAUSE_S, Span
+from streamer.live.events import Instant
 
 log = logging.getLogger(__name__)
 
 SHORTEST_HOLD_UP_S = 10.0
 """A laptop with Modern Standby freezes its programs while its clocks all run on, which looks like any other hold-up."""
+
+CLOCK_STEP_S = 0.05
+"""Times follow the host's clock once it has moved this far against the monotonic one."""
 
 SHOWN_FOR_S = 600.0
 RELEASE_S = 2.0
@@ -88,3 +92,37 @@ class SuspendDetector:
         )
         log.warning("%s", self._sentence)
         self._on_pause(Span(end - length_s, end, cause))
+
+
+class Clock:
+    """The time as rigs are told it. `on_pause` is as for the suspend detector."""
+
+    def __init__(self, on_pause: Callable[[Span], None]) -> None:
+        self.suspend_detector = SuspendDetector(self._take_pause)
+        self._on_pause = on_pause
+        self._offset_s = time.time() - time.monotonic()
+        self._slept_s = 0.0
+        """While the monotonic clock stood still."""
+
+    def now(self) -> Instant:
+        """After a sleep, a frame may come before the suspend detector's next look, and must not be dated before it."""
+        monotonic_s = time.monotonic()
+        if abs(time.time() - monotonic_s - self._offset_s) > CLOCK_STEP_S:
+            self.suspend_detector.look()
+            if abs(moved_s := self._moved_s()) > CLOCK_STEP_S:
+                log.warning("the host's clock moved by %+.2f s; times follow it", moved_s)
+                self._offset_s += moved_s
+        return Instant(monotonic_s + self._slept_s, self._offset_s - self._slept_s)
+
+    def at(self, monotonic_s: float) -> Instant:
+        """A moment that has just passed."""
+        epoch_s = self.now().epoch_s
+        return Instant(monotonic_s + self._slept_s, epoch_s)
+
+    def _moved_s(self) -> float:
+        return time.time() - time.monotonic() - self._offset_s
+
+    def _take_pause(self, span: Span) -> None:
+        moved_s = self._moved_s()
+        self._offset_s, self._slept_s = self._offset_s + moved_s, self._slept_s + max(0.0, moved_s)
+        self._on_pause(span)

@@ -24,7 +24,7 @@ async def narrate(worker: Worker) -> NoReturn:
         while (asleep_s := loop.time()) < began_s + SUMMARY_EVERY_S:
             await asyncio.sleep(LOOK_EVERY_S)
             held_up_s = max(held_up_s, loop.time() - asleep_s - LOOK_EVERY_S)
-            before, seen = seen, {rig: worker.describe(rig) for rig in worker.squad.runners}
+            before, seen = seen, {rig: worker.describe(rig) for rig in worker.driver.rigs}
             for rig, status in seen.items():
                 if rig not in before or _state(status) != _state(before[rig]):
                     log.debug("%s: %s", rig, _state(status))
@@ -39,7 +39,7 @@ async def narrate(worker: Worker) -> NoReturn:
             len(seen),
             100 * (time.process_time() - cpu_s) / (loop.time() - began_s),
             1000 * held_up_s,
-            sum(runner.inbox.samples for runner in worker.squad.runners.values()),
+            sum(each.live.backlog.samples for each in worker.driver.rigs.values()),
             worker.outbox.depth("alert"),
             worker.outbox.depth("impact"),
             worker.store.waiting_bytes,

@@ -18,21 +18,20 @@ from schemas.rig import Rig
 from schemas.site import Site, SiteRig
 from schemas.version import __version__
 from streamer.roster.site_rigs import adopted_rigs, site_problems
+from streamer.service.driver import Driver, Outlets
 from streamer.service.publishing.history_replies import HistoryReplies
 from streamer.service.publishing.json_mirror import JsonMirror
 from streamer.service.publishing.open_alerts import OpenAlerts
 from streamer.service.publishing.outbox import Outbox
 from streamer.service.publishing.pushes import Pushes
 from streamer.service.publishing.status import StatusBoard
-from streamer.service.rigs.scheduler import Scheduler
-from streamer.service.rigs.squad import Squad
 from streamer.service.roster.cache import RosterCache
 from streamer.service.roster.requests import RosterRequests
 from streamer.service.roster.unlisted import UnlistedRigs
+from streamer.service.scheduler import Scheduler
 from streamer.service.site_file import LoadedSite, Shard
-from streamer.service.sleep import SuspendDetector
 from streamer.store.database import Database, PackedMessage
-from streamer.store.store import Store, StoreError
+from streamer.store.store import Store, StoreError, Write
 from streamer.upkeep.retention import keep_for
 
 log = logging.getLogger(__name__)
@@ -110,27 +109,16 @@ class Worker:
         self._pushes = Pushes(
             site.notify, lambda: self.roster.current, lambda each: each.id in self.alerts.ids(each.rig)
         )
-        self.squad = Squad(
-            site,
-            rigs,
-            endpoints,
-            scheduler,
-            recorder,
-            publish=self._publish,
-            offer=self._offer_motion,
-            on_change=self._board.changed,
-            store=self.store,
-            levels_at=self.roster.levels_at,
-        )
-        self._sleep = SuspendDetector(self.squad.take_pause)
-        self.squad.look_for_pause = self._sleep.look
+        outlets = Outlets(self._publish, self._offer_motion, self._board.changed, self.store, recorder)
+        self.driver = Driver(endpoints, scheduler, outlets, self.roster.levels_at)
+        self.driver.apply(site, rigs)
+        self._sleep = self.driver.clock.suspend_detector
         self._connected_s = self._announce_at_s = 0.0
         self._was_online = False
         self._stopping = False
 
     async def run(self) -> None:
         """Serve until cancelled; then finish open impacts, and hand all that waits to the broker and the disk."""
-        self.squad.tick(time.monotonic())
         with suppress(TimeoutError, StoreError):
             async with asyncio.timeout(STORE_WAIT_S):
                 await self._take_up_store()
@@ -155,7 +143,7 @@ class Worker:
             *([self._mirror.run, self._mirror.link.run] if self._mirror else []),
         ]
         core: list[asyncio.Future[object]] = [asyncio.ensure_future(start()) for start in shared]
-        intake: list[asyncio.Future[object]] = [asyncio.ensure_future(self.squad.run())]
+        intake: list[asyncio.Future[object]] = [asyncio.ensure_future(self.driver.run())]
         try:
             done, _ = await asyncio.wait(core + intake, return_when=asyncio.FIRST_COMPLETED)
             done.pop().result()
@@ -207,7 +195,7 @@ class Worker:
             self._arrange()
         self._roster_problems = site_problems(roster, site)
         self._requests.changed()
-        for rig in self.squad.runners:
+        for rig in self.driver.rigs:
             self._board.changed(rig)
 
     async def _corrected(self) -> None:
@@ -228,33 +216,34 @@ class Worker:
         self._adopted = adopted_rigs(self.roster.current, self._listed.site)
         served, self._adoption_problems = self._listed.with_adopted(self._adopted)
         self._site_rigs = {entry.id for entry in served.site.rigs}
-        for rig in self.squad.runners.keys() - self._site_rigs:
+        for rig in self.driver.rigs.keys() - self._site_rigs:
             last = {"state": "silent", "athlete": rig, "athlete_id": None, "flags": [], "problems": [_DEPARTED]}
             self._board.retire(self.describe(rig).model_copy(update=last))
-        self._former_rigs |= self.squad.runners.keys()
-        self.squad.apply(served.site, served.rigs)
-        self._board.set_rigs(self.squad.runners)
+        self._former_rigs |= self.driver.rigs.keys()
+        self.driver.apply(served.site, served.rigs)
+        self._board.set_rigs(self.driver.rigs)
         self._answer_for_rigs()
 
     def _answer_for_rigs(self) -> None:
-        ids = [*self.squad.runners, *sorted(self._former_rigs - self._site_rigs)]
+        ids = [*self.driver.rigs, *sorted(self._former_rigs - self._site_rigs)]
         if ids != self._ids:
             self._ids[:] = ids
             for rig in ids:
                 self.alerts.add_rig(rig)
             self.outbox.refetch()
 
-    def _publish(self, message: Alert | Impact, arrival_s: float | None) -> None:
+    def _publish(self, message: Alert | Impact, waited_s: float | None) -> Write:
         message.athlete, message.athlete_id = self.roster.wearer(message.rig, message.time)
-        self.outbox.put(PackedMessage.of(message))
+        write = self.outbox.put(PackedMessage.of(message))
         if isinstance(message, Alert):
             self.alerts.add(message)
-            if arrival_s is not None:
-                self.on_alert_sent(time.monotonic() - arrival_s)
+            if waited_s is not None:
+                self.on_alert_sent(waited_s)
             self._pushes.offer(message)
+        return write
 
     def _status_keys(self, rig: str) -> dict[str, Any]:
-        keys = self.squad.describe(rig)
+        keys = self.driver.rigs[rig].status()
         keys["athlete"], keys["athlete_id"] = self.roster.wearer(rig)
         keys["flags"] += self.disk_faults()
         return {"v": 1, "worker": self.name, "open_alerts": self.alerts.ids(rig), **keys}
@@ -292,7 +281,6 @@ class Worker:
             await self._scheduler.stand_back()
             self._sleep.look()
             now = time.monotonic()
-            self.squad.tick(now)
             self._board.tick(now)
             self._announce(now)
             await asyncio.sleep(TICK_S)
@@ -301,7 +289,7 @@ class Worker:
         if self._stopping or not self._control.connected:
             self.online = False
         elif not self.online and self.outbox.link.connected:
-            ready = self.motion_link.connected and self._history.link.connected and self.squad.subscribed
+            ready = self.motion_link.connected and self._history.link.connected and self.driver.subscribed
             self.online = ready or now_s - self._connected_s > READY_WITHIN_S
             if self.online and not self._was_online:
                 log.info("online")
@@ -311,20 +299,19 @@ class Worker:
             status = WorkerStatus(
                 online=True,
                 version=__version__,
-                rigs=list(self.squad.runners),
+                rigs=list(self.driver.rigs),
                 problems=self.problems(),
                 unlisted_rigs=self._unlisted.ids,
             )
             self._board.announce(status)
         elif self._stopping and self.outbox.empty and self._board.up_to_date:
-            self._board.announce(_OFFLINE.model_copy(update={"rigs": list(self.squad.runners)}))
+            self._board.announce(_OFFLINE.model_copy(update={"rigs": list(self.driver.rigs)}))
 
     async def _finish(self, intake: Sequence[asyncio.Future[object]]) -> None:
         # A moment for frames that have already reached the machine.
         await asyncio.sleep(2 * TICK_S)
         await _cancel(intake)
-        self.squad.finish()
-        await self.squad.close()
+        await self.driver.stop()
         self._stopping = True
         deadline = time.monotonic() + FLUSH_S
         while time.monotonic() < deadline and (self._control.connected or self.outbox.link.connected):

@@ -5,9 +5,10 @@ import logging
 import sqlite3
 import threading
 from collections import deque
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import closing
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NoReturn, TypeVar
 
@@ -33,6 +34,23 @@ class StoreError(Exception):
     """The store cannot be used just now."""
 
 
+@dataclass(slots=True, eq=False)
+class Write:
+    """A change that was offered to the store."""
+
+    change: Change | None
+    """None once it has been discarded."""
+    size: int = 0
+    after: Sequence["Write"] = ()
+    """If one of these earlier ones is discarded, so is this."""
+    saved: bool | None = None
+    """None for as long as it waits."""
+
+    @classmethod
+    def discarded(cls) -> "Write":
+        return cls(None, saved=False)
+
+
 class Store:
     """Writes are queued and return at once. A read sees every write that came before it, unless the disk fails.
 
@@ -54,29 +72,28 @@ class Store:
         self._stand_back = stand_back
         self._thread = thread or ThreadPoolExecutor(1, "store")
         self._database: Database | None = None
-        self._waiting: deque[tuple[Change, int]] = deque()
-        self._written = 0
+        self._waiting: deque[Write] = deque()
         self._lock = threading.Lock()
         self._wake = asyncio.Event()
         self._tried = asyncio.Event()
 
-    def write(self, change: Change, size: int = 0, *, bulky: bool = False) -> bool:
-        """Queue a change that holds `size` bytes, or return False if too much waits. `bulky` ones are refused sooner.
+    def write(self, change: Change, size: int = 0, *, bulky: bool = False, after: Sequence[Write] = ()) -> Write:
+        """Queue a change that holds `size` bytes, or discard it if too much waits. `bulky` ones are discarded sooner.
 
         It runs on the store's thread, inside a transaction, and again for as long as that transaction fails.
         """
-        size += _ENTRY_BYTES
+        write = Write(change, size := size + _ENTRY_BYTES, after)
         with self._lock:
             if self.waiting_bytes + size > (MAX_WAITING_BYTES * 3 // 4 if bulky else MAX_WAITING_BYTES):
                 self.refused += 1
-                return False
+                return Write.discarded()
             self.waiting_bytes += size
-            self._waiting.append((change, size))
+            self._waiting.append(write)
         self._wake.set()
-        return True
+        return write
 
-    def add(self, message: PackedMessage) -> None:
-        self.write(lambda database: database.add(message), len(message.payload), bulky=message.kind == "impact")
+    def add(self, message: PackedMessage) -> Write:
+        return self.write(lambda database: database.add(message), len(message.payload), bulky=message.kind == "impact")
 
     def confirm(self, message: PackedMessage) -> None:
         kind, impact_id, revision = message.kind, message.id, message.revision
@@ -85,12 +102,11 @@ class Store:
     def acknowledge(self, rig: str, ack: Ack) -> None:
         self.write(lambda database: database.acknowledge(rig, ack), len(ack.note))
 
-    async def committed(self) -> None:
-        """Wait until every write queued so far would survive a power cut. That is as long as the disk fails."""
-        with self._lock:
-            wanted = self._written + len(self._waiting)
-        while self._written < wanted:
+    async def committed(self, write: Write) -> bool:
+        """Wait until a write would survive a power cut, which is as long as the disk fails. False if it never will."""
+        while write.saved is None:
             await self._tried.wait()
+        return write.saved
 
     async def read(self, query: Callable[[Database], T]) -> T:
         """Run a query on the store's thread, or raise `StoreError`."""
@@ -123,8 +139,7 @@ class Store:
 
     def _write(self) -> None:
         with self._lock:
-            batch = [change for change, _ in self._waiting]
-        count = len(batch)
+            batch = list(self._waiting)
         try:
             if self._database is None:
                 make_private(self.data_dir)
@@ -139,27 +154,30 @@ class Store:
             self._disconnect()
             return
         with self._lock:
-            self._written += count
-            for _ in range(count):
-                self.waiting_bytes -= self._waiting.popleft()[1]
+            for write in batch:
+                self.waiting_bytes -= self._waiting.popleft().size
+                write.saved = write.change is not None
         if self.problem:
             log.info("the store works again")
         self.problem = None
 
     @staticmethod
-    def _commit(database: Database, batch: list[Change]) -> bool:
+    def _commit(database: Database, batch: list[Write]) -> bool:
         """False if a change is at fault and not the disk. It is taken out, or it would hold up the rest for ever."""
         done = 0
         try:
             with database.transaction():
-                for change in batch:
-                    change(database)
+                for write in batch:
+                    if not all(each.change for each in write.after):
+                        write.change = None
+                    if write.change:
+                        write.change(database)
                     done += 1
         except Exception as error:
             if done == len(batch) or (isinstance(error, sqlite3.Error | OSError) and not isinstance(error, _MISTAKES)):
                 raise
             log.exception("a change to the store is wrong, and was left out")
-            del batch[done]
+            batch[done].change = None
             return False
         return True
 

@@ -19,11 +19,10 @@ def main():
     parser.add_argument("--faults", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--early", action="store_true")
-    parser.add_argument("--without", action="append", default=[], metavar="FAULT")
     options = parser.parse_args()
     logging.disable(logging.ERROR)
     with tempfile.TemporaryDirectory() as folder, promising_early() if options.early else nullcontext():
-        result = simulate(Path(folder), options.seed, options.faults, options.without)
+        result = simulate(Path(folder), options.seed, options.faults)
     print(f"{result.faults.total()} faults: {', '.join(f'{n} {kind}' for kind, n in result.faults.most_common())}")
     kept = ", ".join(f"{rig} {result.kept[rig]} of {count}" for rig, count in sorted(result.hits.items()))
     print(f"{result.kept.total()} hits had to arrive ({kept}); {result.revised} were published again")

@@ -56,6 +56,15 @@ class Athlete:
             done.set()
 
 
+def one_hit(before_s=1.0):
+    """The frames of a stream in which the hit is in the sixth after `before_s`."""
+    frames = []
+    athlete = Athlete(frames.append)
+    athlete.stand(before_s)
+    athlete.take_hit()
+    return frames
+
+
 def burst(status):
     """The frames that a burst device keeps of one hit of 100 g."""
     device = BurstEmulator(helmet())

@@ -21,25 +21,28 @@ import msgpack
 
 from firmware_bridge.wire.frames import decode_frame
 from firmware_bridge.wire.receipts import decode_receipt, encode_receipt
+from schemas.levels import Levels
 from schemas.messages import Ack, Alert
 from schemas.site import Site
 from streamer.impacts.window import Window
 from streamer.pipeline import Pipeline
+from streamer.service import driver as driver_module
+from streamer.service.driver import Driver, Outlets
 from streamer.service.publishing.open_alerts import OpenAlerts
 from streamer.service.publishing.outbox import Outbox
-from streamer.service.rigs import squad as squad_module
-from streamer.service.rigs.scheduler import Scheduler
-from streamer.service.rigs.unsaved_hits import UnsavedHits
+from streamer.service.scheduler import Scheduler
+from streamer.service.unsaved_hits import UnsavedHits
 from streamer.store.database import Database, PackedMessage
 from streamer.store.store import Store, StoreError
 from tests.support.wearers import RIG, STEP_S, Streamer, Wearer, judge
 
 EPOCH_S = 1.8e9
+LEVELS = Levels()
 IN_FLIGHT = 20
 """Frames at QoS 1 that the broker lets go unacknowledged, as Mosquitto does."""
 
 UNSAVED_S = 2.0
-"""The service has this long, and then a sound disk or broker, to deal with a frame that nobody else keeps."""
+"""The service has this long, and then until its store has caught up, to deal with a frame that nobody else keeps."""
 
 
 class FakeClockLoop(asyncio.SelectorEventLoop):
@@ -79,29 +82,27 @@ class Life:
         """Frames that a kill may lose: until when at least, their rig, and their payload."""
         self._disk_free_at = 0.0
         world.lives += 1
-        squad_module.CROWD = 0 if world.lives % 2 else 20
+        driver_module.CROWD = 0 if world.lives % 2 else 20
         ids, scheduler = list(world.wearers), Scheduler()
         self.store = Store(world.folder, scheduler.stand_back, thread=self)
         self.outbox = Outbox([], self.store, ids, on_confirm=lambda *_: None, make_link=partial(AlertLink, self))
         self.alerts = OpenAlerts(ids, self.store, lambda rig: None)
+        outlets = Outlets(self._publish, lambda *_: True, lambda rig: None, self.store)
+        self.driver = Driver([], scheduler, outlets, lambda rig, time: LEVELS)
         with (
-            patch.object(squad_module, "RawIntake", partial(FrameLink, self, "mqtt")),
+            patch.object(driver_module, "RawIntake", partial(FrameLink, self, "mqtt")),
             patch.object(
-                squad_module, "open_source", lambda entry, rig, take: FrameLink(self, "serial", (), entry.id, take)
+                driver_module, "open_source", lambda entry, rig, take: FrameLink(self, "serial", (), entry.id, take)
             ),
+            patch.object(driver_module, "UnsavedHits", partial(MortalUnsavedHits, self)),
         ):
-            ends = {"publish": self._publish, "offer": lambda *_: True, "on_change": lambda rig: None}
-            self.squad = squad_module.Squad(
-                world.site, dict.fromkeys(ids, RIG), [], scheduler, None, store=self.store, **ends
-            )
-        for runner in self.squad.runners.values():
-            runner.on_naming = partial(self.act, runner.on_naming)
+            self.driver.apply(world.site, dict.fromkeys(ids, RIG))
         parts = self.store, self.outbox, self.outbox.link, self.alerts
         self.tasks = [asyncio.create_task(each) for each in (*(part.run() for part in parts), self._take_frames())]
 
     async def _take_frames(self):
         await self.alerts.load()  # first, as the worker does
-        await self.squad.run()
+        await self.driver.run()
 
     def act(self, effect, *arguments):
         """Something that the world outside the process can notice."""
@@ -115,6 +116,8 @@ class Life:
         self.dead = True
         for task in self.tasks:
             task.cancel()
+        for rig in self.driver.rigs.values():
+            rig.close()
 
     def submit(self, work, *arguments):
         """The store's thread, whose disk is sometimes slow."""
@@ -140,10 +143,17 @@ class Life:
             if not self.dead:
                 self.world.acknowledged.add(alert_id)
 
-    def _publish(self, message, _arrival_s):
-        self.outbox.put(PackedMessage.of(message))
+    def _publish(self, message, _waited_s):
+        write = self.outbox.put(PackedMessage.of(message))
         if isinstance(message, Alert):
             self.alerts.add(message)
+        return write
+
+
+class MortalUnsavedHits(UnsavedHits):
+    def __init__(self, life, *arguments):
+        super().__init__(*arguments)
+        self.add = partial(life.act, self.add)
 
 
 class FrameLink:
@@ -206,18 +216,17 @@ class Session:
         self.waiting, self.in_flight = deque(), deque()
 
     def reconnect(self):
-        self.waiting.extendleft(payload for payload, _ in reversed(self.in_flight))
-        self.in_flight.clear()
+        self.waiting.extendleft(reversed(self.in_flight))
+        self.in_flight = deque()
 
     def deliver(self, life, link):
         while self.waiting and len(self.in_flight) < IN_FLIGHT and not life.dead:
-            self.in_flight.append(delivery := [self.waiting.popleft(), False])
-            link.take(delivery[0], partial(life.act, self._acknowledge, life, delivery))
+            self.in_flight.append(payload := self.waiting.popleft())
+            link.take(payload, partial(life.act, self._acknowledge, life, self.in_flight, payload))
 
-    def _acknowledge(self, life, delivery):
-        delivery[1] = True
-        while self.in_flight and self.in_flight[0][1]:
-            payload, _ = self.in_flight.popleft()
+    def _acknowledge(self, life, in_flight, last):
+        while in_flight is self.in_flight and last in in_flight:
+            payload = in_flight.popleft()
             # While the disk is slow or failing, the service acknowledges frames unsaved so that alerts go on.
             if life.world.now < life.world.disk_sound_at:
                 life.at_risk.append((life.world.now + UNSAVED_S, "qos1", payload))
@@ -229,8 +238,7 @@ class World:
     `qos0` and `qos1` stream through the broker. The second waits until the broker has taken each frame.
     """
 
-    def __init__(self, folder, seed, without=()):
-        self._without = without
+    def __init__(self, folder, seed):
         self.folder, self.choice = folder, random.Random(seed)
         # The service draws on `choice` whenever it acts, so a change in its timing would change the kinds of fault.
         self._fault_choice = random.Random(seed)
@@ -246,6 +254,8 @@ class World:
         self._unheard = set()
         """Frames at QoS 0 that no service has been given."""
         self.mistakes_due = Counter()
+        self.never_stored = set()
+        """Alerts that the store discarded. It cannot keep their acknowledgements either, so they may open again."""
         self.disk_sound_at = self.lives = 0
         self.heard, self.faults = [], Counter()
         self.acknowledged, self.reopened, self.excused = set(), set(), set()
@@ -299,7 +309,6 @@ class World:
         rig = choice.choice(list(self.wearers))
         weights = {"kill": 5, "power cut": 1, "broker": 2, "disk": 2, "reboot": 1, "hours": 0.3}
         weights |= {"loss": 3, "doubles": 2, "disorder": 3, "range": 2, "exception": 2, "discarded write": 1}
-        weights |= dict.fromkeys(self._without, 0)
         (fault,) = choice.choices(list(weights), list(weights.values()))
         if fault in ("kill", "power cut", "hours"):
             if not self.life or self.life.acts_left < math.inf:
@@ -336,15 +345,14 @@ class World:
                 self._send(rig, payload)
             self._pass_on(rig)
         if life := self.life:
-            if not life.dead and (self.now >= self.disk_sound_at or life.outbox.empty):
+            if not life.dead and not life.store.waiting_bytes:
                 life.at_risk = [each for each in life.at_risk if each[0] > self.now]
             for task in life.tasks:
                 if task.done():
                     task.result()
-            life.squad.tick(self._loop.time())
             for rig in self.wearers:
                 still_open = life.alerts.ids(rig)
-                self.reopened |= self.acknowledged.intersection(still_open)
+                self.reopened |= self.acknowledged.intersection(still_open) - self.never_stored
                 if still_open and self.choice.random() < 0.05:
                     life.tasks.append(asyncio.create_task(life.acknowledge(rig, still_open[0])))
             life.tasks = [task for task in life.tasks if not task.done() or task.exception()]
@@ -406,9 +414,9 @@ class World:
             raise error(f"a mistake {where}")
 
 
-def simulate(folder, seed, faults, without=()):
+def simulate(folder, seed, faults):
     """Returns the faults by kind, some counts of hits, and all that went wrong."""
-    world, databases = World(folder, seed, without), []
+    world, databases = World(folder, seed), []
     real_open, real_transaction, real_add = Database.open, Database.transaction, Database.add
     real_feed, real_measure = Pipeline.feed, Window.measure
 
@@ -425,6 +433,8 @@ def simulate(folder, seed, faults, without=()):
         return real_transaction(database)
 
     def add(database, message):
+        if world.mistakes_due["add"] and message.kind == "alert":
+            world.never_stored.add(message.id)
         world.err("add", sqlite3.IntegrityError)
         real_add(database, message)
 
@@ -442,7 +452,7 @@ def simulate(folder, seed, faults, without=()):
         return real_measure(window, **options)
 
     with ExitStack() as stack:
-        stack.enter_context(patch.multiple(squad_module, CROWD=0, BLOCKS_PER_S=1))
+        stack.enter_context(patch.multiple(driver_module, CROWD=0, BLOCKS_PER_S=1))
         stack.enter_context(patch.object(Pipeline, "feed", feed))
         stack.enter_context(patch.object(Window, "measure", measure))
         stack.enter_context(patch.object(Database, "add", add))
@@ -468,7 +478,7 @@ def simulate(folder, seed, faults, without=()):
 def promising_early():
     """Within this, receipts do not wait for the commit. The simulation has to notice."""
 
-    async def at_once(_store):
-        pass
+    async def at_once(_store, _write):
+        return True
 
     return patch.object(Store, "committed", at_once)

@@ -6,7 +6,6 @@ import socket
 from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -22,7 +21,7 @@ from schemas.endpoint import Endpoint
 SESSION_FILE = "mqtt-session"
 
 Acknowledge = Callable[[], None]
-"""Tells the broker that it may forget a message. Calls may come in any order, twice, or too late."""
+"""Tells the broker that it may forget a message, and all before it. A call may be left out, repeated or too late."""
 
 
 def session_key(data_dir: Path) -> str:
@@ -41,35 +40,29 @@ def session_key(data_dir: Path) -> str:
     return f"{socket.gethostname()} {data_dir.absolute()}"
 
 
-@dataclass(slots=True)
-class _Puback:
-    packet_id: int
-    due: bool = False
-
-
 class _Pubacks:
     """The PUBACKs that one connection owes. MQTT wants them sent in the order in which their messages came."""
 
     def __init__(self, send: Callable[[int], None]) -> None:
+        self.owed: deque[int] = deque()
         self._send = send
-        self._owed: deque[_Puback] = deque()
+        self._sent = 0
 
     def owe(self, packet_id: int) -> Acknowledge:
-        self._owed.append(puback := _Puback(packet_id))
-        return partial(self._acknowledge, puback)
+        self.owed.append(packet_id)
+        return partial(self._send_up_to, self._sent + len(self.owed))
 
-    def _acknowledge(self, puback: _Puback) -> None:
-        puback.due = True
-        while self._owed and self._owed[0].due:
-            self._send(self._owed.popleft().packet_id)
+    def _send_up_to(self, count: int) -> None:
+        while self._sent < count:
+            self._sent += 1
+            self._send(self.owed.popleft())
 
 
 class RawIntake(MqttLink):
     """Each rig has a connection to itself: on a shared one, every rig's frames would queue behind one rig's flood.
 
-    `on_payload` must in the end call every `Acknowledge` that it is given, since a broker lets only so many frames go
-    without a PUBACK. One that has none when the connection breaks comes again, also after a restart with the same
-    `session`. A frame at QoS 0 comes with nothing to acknowledge.
+    A broker lets only so many frames go without a PUBACK. One that has none when the connection breaks comes again,
+    also after a restart with the same `session`. A frame at QoS 0 comes with nothing to acknowledge.
     """
 
     def __init__(
@@ -92,21 +85,14 @@ class RawIntake(MqttLink):
 
     def _new_connection(self, endpoint: Endpoint) -> Connection:
         def take(message: MQTTMessage) -> None:
-            self._take(message, pubacks.owe(message.mid) if message.qos else None)
-
-        connection = PahoConnection(endpoint, take, session=self._client_id, messages_per_turn=4)
-        pubacks = _Pubacks(connection.acknowledge)
-        return connection
-
-    def _take(self, message: MQTTMessage, acknowledge: Acknowledge | None) -> None:
-        taken = False
-        try:
+            acknowledge = pubacks.owe(message.mid) if message.qos else None
             # A retained frame is from some earlier time, and is no sign of life.
             if not message.retain:
                 # Cut, an oversized message is still refused, and fills no queue on its way there.
                 self._on_payload(bytes(message.payload[: 2 * MAX_FRAME_BYTES]), acknowledge)
-                taken = True
-        finally:
-            # Left unacknowledged, a message that nobody took would hold back every later one.
-            if acknowledge and not taken:
+            elif acknowledge and len(pubacks.owed) == 1:
                 acknowledge()
+
+        connection = PahoConnection(endpoint, take, session=self._client_id, messages_per_turn=4)
+        pubacks = _Pubacks(connection.acknowledge)
+        return connection

@@ -11,7 +11,7 @@ from firmware_bridge.links.mqtt import EchoLink
 from schemas import topics
 from schemas.endpoint import Endpoint
 from streamer.store.database import Kind, PackedMessage
-from streamer.store.store import Store, StoreError
+from streamer.store.store import Store, StoreError, Write
 
 log = logging.getLogger(__name__)
 
@@ -142,7 +142,7 @@ class Outbox:
             return "Alerts cannot be published: their connection to the broker is down."
         return self.link.refused or self._impacts.link.refused
 
-    def put(self, message: PackedMessage) -> None:
+    def put(self, message: PackedMessage) -> Write:
         queue = self._queues[message.kind]
         queue.add(message)
         has_room = queue.in_flight < NEW_ALERTS_IN_FLIGHT and self.link.connected
@@ -150,7 +150,7 @@ class Outbox:
             self._send(queue, message.id)
         else:
             self._pump()
-        self._store.add(message)
+        return self._store.add(message)
 
     def refetch(self) -> None:
         """Take up what the store has marked as unsent, such as corrections."""

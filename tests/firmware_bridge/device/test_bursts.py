@@ -9,7 +9,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from firmware_bridge.timeline.timeline import Timeline
 from firmware_bridge.wire.cobs_stream import StreamDecoder, encode_stream_receipt
 from firmware_bridge.wire.emulator import BurstConfig, BurstEmulator, DeviceStatus, Emulator
 from firmware_bridge.wire.frames import encode_frame
@@ -22,6 +21,7 @@ from streamer.simulation import presets
 from streamer.simulation.match import Hit, Match
 from streamer.simulation.sensors import Sensors
 from tests.support.c_device import DEVICE, CDevice
+from tests.support.ordering import Ordering
 
 VECTORS = json.loads((DEVICE / "bursts/vectors.json").read_text())
 RIG = presets.helmet()
@@ -261,7 +261,7 @@ def test_the_emulator_does_just_what_the_library_does(seed, frame_s, mixed):
 
 
 def detections(rig, frames):
-    timeline, pipeline = Timeline(rig), Pipeline("p1", "No. 1", rig, "fused", Levels())
+    timeline, pipeline = Ordering(rig), Pipeline("p1", "No. 1", rig, "fused", Levels())
     blocks = [block for arrival_s, frame in frames for block in timeline.push(frame, arrival_s)]
     found = [each for block in blocks + timeline.poll(math.inf) for each in pipeline.feed(block)]
     found += pipeline.flush()

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from firmware_bridge.timeline.timeline import Timeline
 from firmware_bridge.wire.frames import Frame
 from schemas.units import G
 from streamer.simulation.presets import mouthguard
+from tests.support.ordering import Ordering
 
 RIG = mouthguard()
 RATE, SIZE = 3200, 128
@@ -42,7 +42,7 @@ def burst(clock_s, sent_s, first_index=None, fast=1.0):
 
 
 def run(arrivals, timeline=None):
-    timeline = timeline or Timeline(RIG)
+    timeline = timeline or Ordering(RIG)
     blocks = [block for each in sorted(arrivals, key=lambda each: each[1]) for block in timeline.push(*each)]
     return blocks + timeline.poll(math.inf), timeline
 
@@ -52,8 +52,8 @@ def contents(blocks):
     return np.rint(counts[:, 0] * 2**14 + counts[:, 1]).astype(int).tolist()
 
 
-def lane(blocks, which):
-    return [block for block in blocks if block.lane is which]
+def of_stream(blocks, which):
+    return [block for block in blocks if block.stream is which]
 
 
 def marks(blocks):

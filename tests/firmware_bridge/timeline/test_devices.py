@@ -11,7 +11,6 @@ import pytest
 
 from firmware_bridge.raw.encoding import pack
 from firmware_bridge.raw.writer import RawFile
-from firmware_bridge.timeline.timeline import Timeline
 from firmware_bridge.wire.emulator import BurstEmulator, Quantizer
 from firmware_bridge.wire.frames import Frame
 from firmware_bridge.wire.receipts import Receipt
@@ -19,12 +18,13 @@ from firmware_bridge.wire.text_lines import TextDecoder
 from schemas.levels import Levels
 from schemas.messages import Alert
 from schemas.units import G
-from streamer.impacts.identity import Hits
+from streamer.live.hits import Hits
 from streamer.pipeline import Pipeline
 from streamer.recordings.raw import RawRecording
 from streamer.simulation.match import Hit, Match
 from streamer.simulation.presets import helmet, mouthguard
 from streamer.simulation.sensors import Sensors
+from tests.support.ordering import Ordering
 
 HELMET, MOUTHGUARD = helmet(), mouthguard()
 BOOTED_S, DELAY_S = 1000.0, 0.004
@@ -71,7 +71,7 @@ def detect(blocks, rig=HELMET):
 
 
 def run(sent, rig=HELMET):
-    timeline = Timeline(rig)
+    timeline = Ordering(rig)
     return detect(through_timeline(sent, timeline), rig), timeline
 
 
@@ -189,7 +189,7 @@ def test_two_devices_under_one_id(first, boot_id):
         (replace(frame, boot_id=boot_id, counts=still[frame.first_index :][:SIZE]), arrival_s - ahead_s)
         for frame, arrival_s in sound()
     ]
-    timeline = Timeline(HELMET)
+    timeline = Ordering(HELMET)
     blocks = list(through_timeline(sound() + other, timeline))
     assert_as_sound(detect(blocks))
     assert "two devices" in timeline.problem
@@ -245,11 +245,11 @@ def test_a_raw_recording_gives_the_impacts_that_were_found_live(tmp_path):
         burst_match(1, [3, 20, 22, 55], (15, 60), 50),
         RawFile(tmp_path / "a"),
     )
-    timeline, live = Timeline(HELMET), []
+    timeline, live = Ordering(HELMET), []
     for (frame, arrival_s), (_, next_s) in pairwise([*sent, (None, math.inf)]):
         file.add("p07", arrival_s, *pack(frame))
         live += timeline.push(frame, arrival_s)
-        while timeline.holding and (arrival_s := arrival_s + 0.005) < next_s:
+        while timeline.due_s < math.inf and (arrival_s := arrival_s + 0.005) < next_s:
             live += timeline.poll(arrival_s)
     file.finish()
     found, expected = detect(RawRecording([file.path], HELMET, None).blocks()).impacts, detect(live).impacts

@@ -6,9 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from firmware_bridge.block import Lane
+from firmware_bridge.block import Stream
 from firmware_bridge.timeline.boot import BootMemory
-from firmware_bridge.timeline.timeline import Timeline
 from tests.firmware_bridge.timeline.arrivals import (
     BOOTED_S,
     DELAY_S,
@@ -19,12 +18,13 @@ from tests.firmware_bridge.timeline.arrivals import (
     contents,
     frame,
     heartbeat,
-    lane,
     marks,
+    of_stream,
     run,
     stream,
     time_errors,
 )
+from tests.support.ordering import Ordering
 
 
 def kept(sent, boot_id=7):
@@ -38,9 +38,11 @@ def shifted(sent, later_s):
 
 def restarted(timeline):
     """The timeline of the next run of the service, whose monotonic clock is 100 s behind."""
-    after = Timeline(RIG)
+    after = Ordering(RIG)
     after.epoch_s = 100.0
-    after.restore(BootMemory(*row) for row in json.loads(json.dumps(timeline.memory())))
+    after.timeline.restore(
+        (BootMemory(*row) for row in json.loads(json.dumps(timeline.memory(timeline.epoch_s)))), after.epoch_s
+    )
     return after
 
 
@@ -88,7 +90,7 @@ def test_a_reboot_under_the_same_id_loses_nothing_though_its_start_was_not_heard
     after = blocks[3000:]
     assert contents(after) == list(range(missed * SIZE, (missed + 50) * SIZE))
     assert time_errors(after) == pytest.approx(121 + DELAY_S, abs=1e-3)
-    assert {(block.lane, timeline.device_boot_id(block.boot_id)) for block in after} == {(Lane.LIVE, 7)}
+    assert {(block.stream, timeline.device_boot_id(block.boot_id)) for block in after} == {(Stream.LIVE, 7)}
     assert 7 not in {block.boot_id for block in after}
 
 
@@ -108,7 +110,7 @@ def test_a_reboot_under_the_same_id_is_known_by_its_pace_where_nothing_was_seen(
 
 def test_unseen_frames_that_come_faster_than_they_were_taken_are_a_resend():
     blocks, _ = run(stream(5000, 5050) + [(each, BOOTED_S + 300 + at / 1000) for each, at in stream(0, 50)])
-    assert contents(lane(blocks, Lane.BACKFILL)) == list(range(50 * SIZE))
+    assert contents(of_stream(blocks, Stream.BACKFILL)) == list(range(50 * SIZE))
     assert {block.boot_id for block in blocks} == {7}
     assert time_errors(blocks) == pytest.approx(DELAY_S, abs=1e-3)
 
@@ -146,7 +148,7 @@ def test_bursts_of_several_earlier_boots_keep_their_ids_and_times(restart):
 @pytest.mark.parametrize("remembers", [False, True])
 def test_a_stream_that_is_resent_after_the_service_restarted_keeps_its_id_and_times(remembers):
     _, timeline = run(stream(0, 500))
-    timeline = restarted(timeline) if remembers else Timeline(RIG)
+    timeline = restarted(timeline) if remembers else Ordering(RIG)
     resent = [(each, BOOTED_S + 31 + at / 1000) for each, at in stream(0, 500)]
     blocks, _ = run(shifted(stream(750, 900) + resent, -timeline.epoch_s), timeline)
     assert sorted(set(contents(blocks))) == [*range(500 * SIZE), *range(750 * SIZE, 900 * SIZE)]

@@ -11,9 +11,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from firmware_bridge.block import Lane
+from firmware_bridge.block import Stream
 from firmware_bridge.timeline.boot import HOLD_S, Boot
-from firmware_bridge.timeline.timeline import Timeline
 from firmware_bridge.wire.frames import Frame, FrameError
 from schemas.units import G
 from tests.firmware_bridge.timeline.arrivals import (
@@ -26,13 +25,14 @@ from tests.firmware_bridge.timeline.arrivals import (
     contents,
     frame,
     heartbeat,
-    lane,
     marks,
+    of_stream,
     prompt,
     run,
     stream,
     time_errors,
 )
+from tests.support.ordering import Ordering
 
 
 def test_a_clean_stream():
@@ -43,7 +43,7 @@ def test_a_clean_stream():
 
 
 def test_only_the_first_frames_wait():
-    timeline = Timeline(RIG)
+    timeline = Ordering(RIG)
     assert [len(timeline.push(*each)) for each in stream(0, 20)] == [0] * 7 + [8] + [1] * 12
 
 
@@ -123,13 +123,13 @@ def test_a_frame_waits_only_briefly_for_a_lost_one():
     _, timeline = run(stream(0, 20))
     after, arrival_s = prompt(21 * SIZE)
     assert timeline.push(after, arrival_s) == timeline.poll(arrival_s + 0.9 * HOLD_S) == []
-    assert timeline.holding
+    assert timeline.due_s < math.inf
     assert [block.first_sample for block in timeline.poll(arrival_s + HOLD_S)] == [21 * SIZE]
-    assert not timeline.holding
+    assert timeline.due_s == math.inf
 
 
 def test_a_fresh_burst_does_not_wait():
-    timeline = Timeline(RIG)
+    timeline = Ordering(RIG)
     sent = [heartbeat(19), *burst(20, 20.2), *burst(21, 21.2)]
     assert [len(timeline.push(*each)) for each in sent] == [0] + [1] * 10
 
@@ -155,10 +155,10 @@ def test_a_frame_that_comes_too_late_for_its_place_is_backfill_with_its_neighbou
     sent = stream(0, 100)
     sent[20] = sent[20][0], sent[20][1] + delay_s
     blocks, timeline = run(sent)
-    old = lane(blocks, Lane.BACKFILL)
+    old = of_stream(blocks, Stream.BACKFILL)
     assert (marks(old), timeline.lost_samples) == ([(10 * SIZE, "restart"), *[(20 * SIZE, "late")] * (delay_s > 1)], 0)
     assert contents(old) == list(range(10 * SIZE, 31 * SIZE))
-    assert contents(lane(blocks, Lane.LIVE)) == [*range(20 * SIZE), *range(21 * SIZE, 100 * SIZE)]
+    assert contents(of_stream(blocks, Stream.LIVE)) == [*range(20 * SIZE), *range(21 * SIZE, 100 * SIZE)]
     assert time_errors(blocks) == pytest.approx(DELAY_S, abs=1e-5)
 
 
@@ -209,7 +209,7 @@ def test_a_burst_is_dated_hours_later_though_the_clock_drifts(fast):
     beats = [heartbeat(second, fast) for second in [*range(600), *range(7200, 7220)]]
     blocks, timeline = run([*beats, *burst(3000, 7200.1, fast=fast), *burst(300, 7210, fast=fast)])
     assert np.abs(time_errors(blocks, RATE * fast)).max() < 0.05
-    assert timeline.heartbeat_time == pytest.approx(beats[-1][1], abs=0.05)
+    assert timeline.heartbeat_s == pytest.approx(beats[-1][1], abs=0.05)
 
 
 @pytest.mark.parametrize("counts_on", [True, False], ids=["index counts on", "index stops"])
@@ -226,24 +226,24 @@ def test_bursts_from_either_side_of_a_wrap_of_the_clock(counts_on, heard_from_s)
 def test_a_stall_in_the_middle_of_a_burst_delivers_it_again_whole():
     sent = burst(20, 20.2)
     blocks, _ = run([heartbeat(19), *sent[:3], *[(each, at + 2) for each, at in sent[3:]]])
-    assert contents(lane(blocks, Lane.BACKFILL)) == list(range(20 * RATE, 20 * RATE + 5 * SIZE))
+    assert contents(of_stream(blocks, Stream.BACKFILL)) == list(range(20 * RATE, 20 * RATE + 5 * SIZE))
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_link_that_stalls_and_catches_up_moves_no_time_and_names_no_drift(seed):
-    random, free_s, timeline, blocks = np.random.default_rng(seed), 0.0, Timeline(RIG), []
+    random, free_s, timeline, blocks = np.random.default_rng(seed), 0.0, Ordering(RIG), []
     for number, (each, at) in enumerate(stream(0, 3000)):
         stall_s = random.uniform(0.2, 8) if number > 10 and random.random() < 0.003 else 0
         free_s = max(at + random.exponential(0.01) + stall_s, free_s + 0.01)
         blocks += timeline.push(each, free_s)
         assert timeline.problem is None
     assert np.abs(time_errors(blocks)).max() < 0.1
-    assert sum(block.restart for block in lane(blocks, Lane.LIVE)) == 1
+    assert sum(block.restart for block in of_stream(blocks, Stream.LIVE)) == 1
 
 
 @pytest.mark.parametrize("mean_s", [0.05, 0.5])
 def test_heartbeats_that_are_delayed_at_random_are_not_taken_for_drift(mean_s):
-    random, free_s, timeline = np.random.default_rng(0), 0.0, Timeline(RIG)
+    random, free_s, timeline = np.random.default_rng(0), 0.0, Ordering(RIG)
     for second in range(3000):
         beat, at = heartbeat(second)
         free_s = max(free_s, at + random.exponential(mean_s) + 20 * (second % 100 == 50))
@@ -279,7 +279,7 @@ def test_each_sensor_has_its_own_scale():
     rig = RIG.model_copy(
         update={"sensors": (*RIG.sensors[:3], RIG.sensors[3].model_copy(update={"g_per_count": 0.01}))}
     )
-    (block,), _ = run([prompt(0, level=100)], Timeline(rig))
+    (block,), _ = run([prompt(0, level=100)], Ordering(rig))
     assert block.samples[0, 2:, 0] / G == pytest.approx([4.9, 1])
 
 
@@ -291,7 +291,7 @@ def test_the_epoch_is_added():
 
 def test_a_frame_of_another_rig_is_refused():
     with pytest.raises(FrameError, match="5 sensors and the rig file 4"):
-        Timeline(RIG).push(Frame(1, 0, 0, np.zeros((1, 5, 3), np.int16)), 0)
+        Ordering(RIG).push(Frame(1, 0, 0, np.zeros((1, 5, 3), np.int16)), 0)
 
 
 @given(st.lists(st.floats(0, 0.04 + 0.9 * HOLD_S), min_size=30, max_size=30))
@@ -307,7 +307,7 @@ def test_whatever_is_lost_repeated_or_reordered_each_sample_comes_under_one_id(d
     sent = [(each, at + delay_s) for (each, at), delays in frames for delay_s in delays]
     blocks, _ = run([*sent, prompt(40 * SIZE, first_index=first_index)])
     expected = [SIZE * n + row for n, delays in enumerate([*delays_s, [0]]) if delays for row in range(SIZE)]
-    live = contents(lane(blocks, Lane.LIVE))
+    live = contents(of_stream(blocks, Stream.LIVE))
     assert (sorted(set(contents(blocks))), live) == (expected, sorted(set(live)))
     assert {(b.boot_id, (b.first_sample - contents([b])[0]) % 2**32) for b in blocks} == {(7, first_index)}
 
@@ -358,8 +358,9 @@ def test_arbitrary_headers_give_sound_blocks(headers):
 def test_memory_is_bounded_though_every_other_frame_is_lost(boots, monkeypatch):
     monkeypatch.setattr("firmware_bridge.timeline.seen_frames.MAX_HOLES", 32)
     monkeypatch.setattr("firmware_bridge.timeline.seen_frames.WITNESS_BITS", 2)
-    monkeypatch.setattr("firmware_bridge.timeline.backfill.MAX_KEPT_BYTES", 20_000)
-    timeline, counts, sizes = Timeline(RIG), np.ones((32, 4, 3), np.int16), []
+    monkeypatch.setattr("streamer.live.frame_log.CONTEXT_BYTES", 20_000)
+    monkeypatch.setattr("streamer.live.frame_log._SLACK_BYTES", 5_000)
+    timeline, counts, sizes = Ordering(RIG), np.ones((32, 4, 3), np.int16), []
     for number in range(3000):
         timeline.push(Frame(number % boots, 64 * number, 20_000 * number, counts), 0.02 * number)
         if number % 25 == 0:

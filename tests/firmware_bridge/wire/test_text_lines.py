@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from firmware_bridge.raw.encoding import pack
-from firmware_bridge.timeline.timeline import Timeline
 from firmware_bridge.wire.frames import MAX_SAMPLES
 from firmware_bridge.wire.text_lines import TextDecoder
 from schemas.units import G
 from streamer.simulation.presets import helmet
+from tests.support.ordering import Ordering
 
 ROW = [0.25, -1.5, 12.125, *range(9)]
 WORDS = [f"{value:.3f}" for value in ROW]
@@ -148,7 +148,7 @@ def test_a_flood_of_lines_makes_frames_within_the_limit():
 
 @pytest.mark.parametrize(("lines", "rate_hz"), [(timed(range(8000), 1540), 1540), ([LINE] * 8000, 1600)])
 def test_the_rate_comes_from_the_times_or_else_from_the_rig_file(lines, rate_hz):
-    timeline, blocks = Timeline(helmet()), []
+    timeline, blocks = Ordering(helmet()), []
     for frame in decode(lines, 1500)[0]:
         blocks += timeline.push(frame, 50 + (frame.first_index + len(frame.counts)) / rate_hz)
     assert timeline.rate_hz == pytest.approx(rate_hz, rel=1e-4)
@@ -159,7 +159,7 @@ def test_the_rate_comes_from_the_times_or_else_from_the_rig_file(lines, rate_hz)
 
 
 def test_times_in_milliseconds_are_named_as_a_problem():
-    timeline = Timeline(helmet())
+    timeline = Ordering(helmet())
     for frame in decode(timed(range(8000), 1.6), 1500)[0]:
         timeline.push(frame, frame.first_index / 1600)
     assert "text lines in seconds" in timeline.problem
@@ -167,7 +167,7 @@ def test_times_in_milliseconds_are_named_as_a_problem():
 
 @pytest.mark.parametrize(("rate_hz", "stall_s", "named"), [(400, 0, True), (1800, 0, True), (1600, 1, False)])
 def test_lines_without_times_that_keep_coming_at_another_rate_are_named(rate_hz, stall_s, named):
-    timeline, problems = Timeline(helmet()), set()
+    timeline, problems = Ordering(helmet()), set()
     (frame,) = decode([LINE] * 40)[0]
     for index in range(0, 16 * rate_hz, 40):
         sent_s = index / rate_hz
@@ -182,7 +182,7 @@ LINES = NUMBERS.map(lambda time: f"{time},{LINE}") | st.lists(NUMBERS, min_size=
 
 @given(st.lists(LINES | st.just(LINE) | st.binary().map(lambda data: data.decode("latin-1")), max_size=60))
 def test_arbitrary_lines_give_only_frames_that_can_be_used(lines):
-    timeline = Timeline(helmet())
+    timeline = Ordering(helmet())
     for frame in decode([*timed(range(10)), *lines], 97)[0]:
         assert np.abs(frame.counts).max() < 1e5
         assert pack(frame)

@@ -14,5 +14,5 @@ def test_frames_are_joined_into_long_blocks_that_keep_every_sample_and_every_gap
     np.testing.assert_allclose(found.g, readings[kept].reshape(len(kept), -1), atol=1e-9)
     np.testing.assert_allclose(found.times - found.times[0], kept / RIG.sample_rate_hz, atol=0.5 / RIG.sample_rate_hz)
     assert (found.restarts, found.flagged) == ([0, 121 * 128], list(range(121 * 128, 122 * 128)))
-    assert len(found.blocks) < 40
-    assert max(len(block.samples) for block in found.blocks) == 4096
+    assert len(found.blocks) < 80  # the first two seconds go frame by frame
+    assert max(len(block.samples) for block in found.blocks) == 1024

@@ -6,7 +6,7 @@ import numpy as np
 
 from firmware_bridge.wire.emulator import Emulator
 from firmware_bridge.wire.frames import encode_frame
-from streamer.service.rigs.inbox import BURST_SAMPLES
+from streamer.live.backlog import BURST_SAMPLES
 from streamer.simulation.presets import helmet
 from tests.support.athlete import Athlete
 from tests.support.brokers import Listener

@@ -9,8 +9,8 @@ import pytest
 from firmware_bridge.wire.emulator import DeviceStatus
 from firmware_bridge.wire.frames import encode_frame
 from firmware_bridge.wire.receipts import decode_receipt
+from streamer.live.coverage import NOT_RUNNING
 from streamer.store.database import FILE_NAME
-from streamer.store.unmonitored import NOT_RUNNING
 from tests.support.athlete import Athlete, burst
 from tests.support.brokers import Listener, mosquitto
 from tests.support.history import history

@@ -17,7 +17,7 @@ from schemas.endpoint import Endpoint
 from schemas.site import Site
 from streamer.service.metrics import serve_metrics
 from streamer.service.processes.broker_config import Account
-from streamer.service.rigs.scheduler import Scheduler
+from streamer.service.scheduler import Scheduler
 from streamer.service.worker import Worker
 from streamer.simulation.presets import helmet
 from tests.support.athlete import Athlete

@@ -8,14 +8,15 @@ import pytest
 import wakepy
 
 from firmware_bridge.wire.emulator import BurstEmulator
+from firmware_bridge.wire.frames import encode_frame
 from schemas import platform
 from schemas.messages import Alert
+from streamer.live.coverage import ASLEEP, HELD_UP
 from streamer.service.sleep import SHOWN_FOR_S, KeepAwake, SuspendDetector
 from streamer.simulation.match import Hit, Match
 from streamer.simulation.presets import helmet
 from streamer.simulation.sensors import Sensors
-from streamer.store.unmonitored import ASLEEP, HELD_UP
-from tests.streamer.service.rigs.test_squad import play  # noqa: F401
+from tests.streamer.service.test_driver import play  # noqa: F401
 from tests.support.athlete import Athlete
 from tests.support.brokers import Listener
 from tests.support.needs import free_port
@@ -77,7 +78,7 @@ def test_a_sleep_is_unmonitored_and_the_next_hit_is_dated_rightly(play, system, 
             athlete = Athlete(frames.append)
             athlete.stand(3)
             await bench.start("a")
-            detector = SuspendDetector(bench.squad.take_pause)
+            detector = bench.driver.clock.suspend_detector
             await bench.send("a", frames[: len(frames) - buffered])
             waiting, dozed = frames[len(frames) - buffered :], time.time()
             detector.look()
@@ -88,9 +89,9 @@ def test_a_sleep_is_unmonitored_and_the_next_hit_is_dated_rightly(play, system, 
             athlete.take_hit()
             detector.look()
             for frame in waiting:
-                bench.squad.runners["a"].reception.take_frame(frame, time.monotonic())
+                bench.intakes["a"].take(encode_frame(frame), None)
             await bench.send("a", frames)
-            coverage = bench.squad.runners["a"].coverage
+            coverage = bench.driver.rigs["a"].live.coverage
             asleep = [span for span in coverage.spans if span.cause == ASLEEP]
             assert sum(span.end - span.start for span in asleep) == pytest.approx(60, abs=0.3), coverage.spans
             assert asleep[0].start == pytest.approx(dozed, abs=0.3)
@@ -114,14 +115,13 @@ def test_a_hit_kept_through_a_sleep_has_its_own_time(play, system, awake_s, asle
             for _ in range(awake_s // 5):
                 device.skip(5 * 1600)
                 computer.freeze(5)
-                bench.squad.runners["a"].reception.take_frame(device.next_frame(), time.monotonic())
-            detector, dozed = SuspendDetector(bench.squad.take_pause), time.time()
+                bench.intakes["a"].take(encode_frame(device.next_frame()), None)
+            detector, dozed = bench.driver.clock.suspend_detector, time.time()
             detector.look()
             device.skip(2 * 1600)
             device.sample(Sensors(helmet(), 1).read(Match(1600, hits=[Hit(0.5, 100, 12)], still_s=9).advance(1600)))
             device.skip((asleep_s - 3) * 1600)
             computer.sleep(asleep_s)
-            bench.squad.look_for_pause = detector.look
             if looked:
                 detector.look()
             device.link_up()

@@ -8,39 +8,31 @@ import pytest
 from tests.support.needs import ROOT
 
 SCRIPT = """
-import asyncio, gc, sys
+import gc, sys
 from numba.core.dispatcher import Dispatcher
-from firmware_bridge.wire.frames import encode_frame
-from schemas.site import Site
-from streamer.service.rigs.rig_runner import RigRunner
+from firmware_bridge.wire.cobs_stream import StreamDecoder, encode_stream
+from schemas.levels import Levels
+from streamer.live.events import Instant, Publish
+from streamer.live.rig import LiveRig
 from streamer.store.database import PackedMessage
-from streamer.service.rigs.scheduler import Scheduler
 from streamer.service.warm_up import warm_up
 from streamer.simulation.presets import helmet
-from tests.support.athlete import Athlete
+from tests.support.athlete import one_hit
 
 def loaded():
     kernels = [each for each in gc.get_objects() if issubclass(type(each), Dispatcher)]
     return {*sys.modules, *(f"{each}{types}" for each in kernels for types in each.signatures)}
 
-async def main():
-    frames, sent, scheduler = [], [], Scheduler()
-    athlete = Athlete(frames.append)
-    athlete.stand(2)
-    athlete.take_hit()
-    warm_up(helmet(), sys.argv[1])
-    site = Site(method=sys.argv[1], rigs=[{"id": "a", "file": "rig.toml"}])
-    ends = {"publish": lambda message, _: sent.append(PackedMessage.of(message).kind), "offer": lambda *_: True}
-    runner = RigRunner(site, site.rigs[0], helmet(), wake=scheduler.wake, recorder=None, **ends)
-    runner.set_pace(0.2)
-    before = loaded()
-    for frame in frames:
-        runner.reception.take_payload(encode_frame(frame))
-        runner.release()
-        scheduler.drain()
-    print(sent, sorted(loaded() - before))
-
-asyncio.run(main())
+frames, events, levels = StreamDecoder().feed(b"".join(map(encode_stream, one_hit(before_s=4)))), [], Levels()
+warm_up(helmet(), sys.argv[1])
+live = LiveRig(Instant(0.0, 0.0), "a", helmet(), sys.argv[1], lambda time: levels)
+live.batcher.wait_s, live.motion.rate_hz = 0.2, 50
+before = loaded()
+for frame in frames:
+    events += live.receive(now := Instant(frame.clock_us / 1e6, 0.0), frame, print) + live.tick(now)
+    while live.work is not None:
+        events += live.advance(now)
+print([PackedMessage.of(each.message).kind for each in events if isinstance(each, Publish)], sorted(loaded() - before))
 """
 
 

@@ -9,9 +9,10 @@ from firmware_bridge.wire.frames import Frame
 from schemas.errors import InputError
 from schemas.messages import Ack
 from schemas.roster_queries import Selection
+from streamer.live.events import RigState
 from streamer.store import store as store_module
 from streamer.store.database import FILE_NAME, MIGRATIONS, Database, PackedMessage
-from streamer.store.journal import RigState
+from streamer.store.journal import read_state, write_state
 from streamer.store.reading import read_store
 from streamer.store.store import Store, StoreError
 from tests.support import samples
@@ -80,13 +81,12 @@ async def test_a_commit_is_awaited_for_as_long_as_the_disk_fails(tmp_path, monke
     (tmp_path / FILE_NAME).mkdir()
     store = Store(tmp_path)
     task = asyncio.create_task(store.run())
-    store.add(PackedMessage.of(samples.alert("a")))
-    committed = asyncio.create_task(store.committed())
+    committed = asyncio.create_task(store.committed(store.add(PackedMessage.of(samples.alert("a")))))
     with pytest.raises(StoreError):
         await store.transact(lambda database: None)
     assert not committed.done()
     (tmp_path / FILE_NAME).rmdir()
-    await committed
+    assert await committed
     assert [record.id for record in read_history(tmp_path)] == ["a"]
     task.cancel()
     await store.close()
@@ -105,6 +105,22 @@ async def test_a_wrong_change_leaves_no_trace_and_holds_up_no_other(tmp_path):
         await store.transact(wrong)
     await store.close()
     assert ([record.id for record in read_history(tmp_path)], store.refused, store.problem) == (["a", "b"], 1, None)
+
+
+async def test_a_write_that_was_discarded_is_not_committed_and_nor_is_one_that_depends_on_it(tmp_path):
+    def add(name):
+        return lambda database: database.add(PackedMessage.of(samples.alert(name)))
+
+    store = Store(tmp_path)
+    task = asyncio.create_task(store.run())
+    wrong, too_large, sound = store.write(lambda _: 1 / 0), store.write(add("large"), 2**30), store.write(add("a"))
+    dependants = [
+        store.write(add(name), after=[each]) for name, each in zip("bcd", (wrong, too_large, sound), strict=True)
+    ]
+    assert [await store.committed(each) for each in (wrong, too_large, sound, *dependants)] == [False, False, True] * 2
+    assert [record.id for record in read_history(tmp_path)] == ["a", "d"]
+    task.cancel()
+    await store.close()
 
 
 def test_only_the_acknowledged_among_some_alerts_are_found_and_an_ack_keeps_its_name(tmp_path):
@@ -126,10 +142,10 @@ def test_many_frames_are_journalled_at_once_and_only_those_named_are_deleted(tmp
     obsolete = [keys[0], keys[25], *keys[2:19]]
     with closing(Database.open(tmp_path)) as database:
         for rig in "p07", "p08":
-            RigState(rig, frames).write(database)
-        RigState("p07", obsolete_frames=obsolete).write(database)
+            write_state(RigState(rig, frames), database)
+        write_state(RigState("p07", obsolete_frames=obsolete), database)
         left = {
-            rig: [(frame.boot_id, frame.first_index) for frame, _ in RigState.read(rig, 1, database).frames]
+            rig: [(frame.boot_id, frame.first_index) for frame, _ in read_state(rig, database).frames]
             for rig in ("p07", "p08")
         }
     assert left == {"p07": [key for key in keys if key not in obsolete], "p08": keys}

@@ -41,11 +41,11 @@ def publish(broker, *payloads, **options):
             device.publish(RAW, payload, **options).wait_for_publish()
 
 
-async def test_frames_come_again_until_they_and_all_before_them_are_acknowledged(broker):
+async def test_frames_come_again_until_they_or_a_later_one_are_acknowledged(broker):
     async with taking(broker) as (intake, came):
         publish(broker, b"1", b"2", b"3", b"4")
         await until(lambda: len(came) == 4)
-        for payload in (b"2", b"4", b"1", b"1"):
+        for payload in (b"2", b"2", b"1"):
             came[payload]()
         assert await intake.send("t", b"the broker has read the PUBACKs")
     publish(broker, b"5")
@@ -76,17 +76,21 @@ async def test_retained_frames_are_dropped_large_ones_cut_and_those_at_qos_0_nee
     assert came == {bytes(2 * MAX_FRAME_BYTES): None, b"new": None}
 
 
-async def test_a_receiver_that_fails_holds_back_no_later_frame(tmp_path):
-    came = []
+@pytest.mark.parametrize("fails", [False, True])
+async def test_an_acknowledgement_that_is_dropped_holds_back_no_later_frame(tmp_path, fails):
+    came, sent = [], [b"%d" % number for number in range(10)]
 
-    def fail(payload, _acknowledge):
+    def take(payload, acknowledge):
         came.append(payload)
-        raise ValueError
+        if int(payload) % 2:
+            acknowledge()
+        elif fails:
+            raise ValueError
 
-    with mosquitto(tmp_path, extra="max_inflight_messages 1\n") as broker:
-        async with taking(broker, fail):
-            publish(broker, b"1", b"2")
-            await until(lambda: came == [b"1", b"2"])
+    with mosquitto(tmp_path, extra="max_inflight_messages 2\n") as broker:
+        async with taking(broker, take):
+            publish(broker, *sent)
+            await until(lambda: came == sent)
 
 
 async def test_a_flood_leaves_the_event_loop_its_turns_and_loses_nothing(tmp_path):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from firmware_bridge.block import Block, Lane
+from firmware_bridge.block import Block, Stream
 from schemas import flags
 from schemas.levels import Levels
 from schemas.rig import Rig
@@ -26,13 +26,10 @@ MAX_BLOCKS = 4096
 MAX_SAMPLES = 200_000
 """Past either, the oldest block is shed whatever it holds."""
 
-JOINED_S = 0.65
-"""Quiet blocks that wait together are processed as one of up to this length, which speeds a late worker up."""
-
 SAMPLES_PER_S = 64_000
 BURST_SAMPLES = 1_000_000
 FRAME_COST = 16
-"""One rig's allowance: this rate, or four times its own, after a burst. A frame counts as at least 16 samples."""
+"""One rig's rate limit: this rate, or four times its own, after a burst. A frame counts as at least 16 samples."""
 
 _LEAD_S = 0.06
 _FOLLOW_S = 0.2
@@ -41,7 +38,7 @@ _HARD = 8  # times what counts as loud
 _SLACK_S = 0.0015  # from the largest raw reading to the filtered peak
 
 
-class Allowance:
+class RateLimit:
     """A token bucket, in samples. Over it, only what may be an impact is processed; twice over it, nothing is."""
 
     def __init__(self, nominal_hz: float) -> None:
@@ -64,6 +61,12 @@ class Allowance:
     def spend(self, samples: int) -> None:
         self._left -= max(samples, FRAME_COST)
 
+    def spend_on_nothing(self, now_s: float) -> None:
+        """For a frame that gives no samples. A flood of those must not get the samples that matter shed."""
+        self.refill(now_s)
+        if not self.exceeded:
+            self.spend(0)
+
 
 @dataclass(slots=True)
 class Arrival:
@@ -72,6 +75,8 @@ class Arrival:
     loud: bool
     irreplaceable: bool = False
     """Part of a burst, of which even the quiet samples belong to an impact."""
+    replayed: bool = False
+    """From the journal of an earlier run."""
 
 
 @kernel
@@ -87,36 +92,28 @@ def _peak(samples: Floats, zeros: Floats, limit: float) -> tuple[int, float]:
 
 
 def _halves(block: Block, count: int) -> tuple[Block, Block]:
-    """Of a block of the live lane with nothing unusual about it."""
-    samples, boot_id, first, time, period_s = (
-        block.samples,
-        block.boot_id,
-        block.first_sample,
-        block.start_time,
-        block.period_s,
-    )
-    head = Block(samples[:count], boot_id, first, time, period_s)
-    tail = Block(samples[count:], boot_id, first + count, time + count * period_s, period_s)
-    head.temperature_c = tail.temperature_c = block.temperature_c
-    head.worn = tail.worn = block.worn
-    return head, tail
+    first, time = block.first_sample + count, block.start_time + count * block.period_s
+    tail = replace(block, samples=block.samples[count:], first_sample=first, start_time=time)
+    return replace(block, samples=block.samples[:count]), tail
 
 
-class Inbox:
+class Backlog:
     """Sheds quiet samples first: a block that may hold an impact is kept, and so is what follows it."""
 
     def __init__(self, rig: Rig, levels: Levels) -> None:
-        self.allowance = Allowance(rig.sample_rate_hz)
+        self.rate_limit = RateLimit(rig.sample_rate_hz)
         self.shed_samples = 0
         self.samples = 0
+        self.passed = [0 for _ in Stream]
+        """For each stream, the samples that have been taken or shed."""
         self._arrivals: deque[Arrival] = deque()
         self._zeros = rig.zeros().ravel()
-        self._loud_blocks = 0
-        self._behind = False
+        self.loud_blocks = 0
+        self._behind = self._shedding = False
         self._pressed_until_s = -math.inf
         self._rig = rig
         self._follow_s = 0.0
-        self._broken = dict.fromkeys(Lane, False)
+        self._broken = dict.fromkeys(Stream, False)
         self.tune(levels)
 
     def tune(self, levels: Levels) -> None:
@@ -130,21 +127,20 @@ class Inbox:
         """A reading that is further from its zero than this, in m/s², may belong to an impact."""
         self._past_peak_s = design(levels.filter, rate_hz).reach / rate_hz + _SLACK_S
 
-    def __len__(self) -> int:
-        return len(self._arrivals)
-
     @property
-    def urgent(self) -> bool:
-        """A waiting block may hold an impact. A rig that sends too much gets no priority."""
-        return self._loud_blocks > 0 and not self.allowance.exceeded
+    def long(self) -> bool:
+        """More waits than the estimator will get through in a moment."""
+        return self.samples >= MAX_SAMPLES // 8
 
-    @property
-    def waiting_since_s(self) -> float:
-        return self._arrivals[0].arrival_s if self._arrivals else math.inf
+    def crowded(self, now_s: float) -> bool:
+        """Whether further samples would risk being shed, however much they matter."""
+        self.rate_limit.refill(now_s)
+        return 2 * self.samples > MAX_SAMPLES or 2 * len(self._arrivals) > MAX_BLOCKS or self.rate_limit.exceeded
 
-    def put(self, block: Block, arrival_s: float, irreplaceable: bool = False) -> None:
+    def put(self, block: Block, arrival_s: float, *, irreplaceable: bool = False, replayed: bool = False) -> None:
         count = len(block.samples)
         peak, size = _peak(block.samples.reshape(count, -1), self._zeros, self.loud)
+        arrival = Arrival(block, arrival_s, peak >= 0, irreplaceable, replayed)
         # An alert is known soon after a hit's peak. The rest of the block can wait for the other rigs' alerts.
         enough = peak + math.ceil(self._past_peak_s / block.period_s)
         if (
@@ -153,48 +149,38 @@ class Inbox:
             and not (block.restart or block.backfill or block.flags)
         ):
             hit, rest = _halves(block, enough)
-            self._arrivals += Arrival(hit, arrival_s, True), Arrival(rest, arrival_s, False, irreplaceable)
+            self._arrivals += replace(arrival, block=hit), replace(arrival, block=rest, loud=False)
         else:
-            self._arrivals.append(Arrival(block, arrival_s, peak >= 0, irreplaceable))
-        self._loud_blocks += peak >= 0
+            self._arrivals.append(arrival)
+        self.loud_blocks += peak >= 0
         self.samples += count
         while len(self._arrivals) > MAX_BLOCKS or self.samples > MAX_SAMPLES:
             self._shed(self._pop().block)
 
     def take(self, now_s: float) -> Arrival | None:
         """The next block worth processing. The first after shed ones restarts the motion state, and is flagged."""
-        self.allowance.refill(now_s)
+        self.rate_limit.refill(now_s)
         while self._arrivals:
             arrival = self._pop()
             block = arrival.block
             self._judge_wait(now_s - arrival.arrival_s, now_s)
             matters = self._matters(arrival)
-            if self.allowance.exhausted or (not matters and (self._behind or self.allowance.exceeded)):
+            if self.rate_limit.exhausted or (not matters and (self._behind or self.rate_limit.exceeded)):
                 self._shed(block)
                 continue
-            self.allowance.spend(len(block.samples))
-            if not self._broken[block.lane]:
-                return self._join(arrival) if self._arrivals and not (arrival.loud or self._behind) else arrival
-            self._broken[block.lane] = False
+            self.rate_limit.spend(len(block.samples))
+            if not self._broken[block.stream]:
+                return arrival
+            self._broken[block.stream] = False
             marked = replace(block, restart=True, flags=block.flags | {flags.SHED, flags.GAP})
             return replace(arrival, block=marked)
         self._behind = False
         return None
 
-    def _join(self, arrival: Arrival) -> Arrival:
-        first, parts, samples = arrival.block, [arrival.block.samples], len(arrival.block.samples)
-        while self._arrivals and not (self._arrivals[0].loud or self.allowance.exceeded):
-            later = self._arrivals[0].block
-            if (samples + len(later.samples)) * first.period_s > JOINED_S or not first.joins(samples, later):
-                break
-            arrival = self._pop()
-            parts.append(arrival.block.samples)
-            samples += len(parts[-1])
-            self._follow_s -= len(parts[-1]) * first.period_s
-            self.allowance.spend(len(parts[-1]))
-        if len(parts) > 1:
-            arrival.block = replace(first, samples=np.concatenate(parts))
-        return arrival
+    def take_shedding(self) -> bool:
+        """Whether samples have been shed since the last call."""
+        shedding, self._shedding = self._shedding, False
+        return shedding
 
     def _judge_wait(self, waited_s: float, now_s: float) -> None:
         allowed_s = CAUGHT_UP_S if self._behind else PRESSED_WAIT_S if now_s < self._pressed_until_s else MAX_WAIT_S
@@ -208,13 +194,13 @@ class Inbox:
         elif self._follow_s > 0:
             self._follow_s -= len(arrival.block.samples) * arrival.block.period_s
         else:
-            return (arrival.irreplaceable and not self.allowance.exceeded) or self._leads_to_loud()
+            return (arrival.irreplaceable and not self.rate_limit.exceeded) or self._leads_to_loud()
         return True
 
     def _leads_to_loud(self) -> bool:
         """The samples just before an impact begin its window, and set its starting state."""
         ahead_s = 0.0
-        for arrival in self._arrivals if self._loud_blocks else ():
+        for arrival in self._arrivals if self.loud_blocks else ():
             if arrival.loud or ahead_s > _LEAD_S:
                 return ahead_s <= _LEAD_S
             ahead_s += len(arrival.block.samples) * arrival.block.period_s
@@ -223,9 +209,10 @@ class Inbox:
     def _pop(self) -> Arrival:
         arrival = self._arrivals.popleft()
         self.samples -= len(arrival.block.samples)
-        self._loud_blocks -= arrival.loud
+        self.passed[arrival.block.stream] += len(arrival.block.samples)
+        self.loud_blocks -= arrival.loud
         return arrival
 
     def _shed(self, block: Block) -> None:
         self.shed_samples += len(block.samples)
-        self._broken[block.lane] = True
+        self._broken[block.stream] = self._shedding = True

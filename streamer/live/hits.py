@@ -15,7 +15,7 @@ The first view gives the id. The alert goes out once, and the impact again whene
 
 import struct
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from enum import IntEnum
 from operator import attrgetter
@@ -84,10 +84,17 @@ class Hit:
     """Of some of its frames. They tell it from a hit at the same index in a later boot that reuses the boot id."""
     boot_id: int | None = None
     """What its blocks carry in this run of the service. Unknown for a hit that an earlier run saw."""
+    discarded: bool = False
+    """A message of it could not be stored. Its frames are then kept, and the next start publishes it again."""
 
     @property
     def whole(self) -> bool:
         return self.completeness is Completeness.WHOLE
+
+    @property
+    def broken(self) -> bool:
+        """A restart would need its frames."""
+        return self.discarded or not self.whole
 
     def pack(self) -> bytes:
         packed: bytes = msgpack.Packer(buf_size=256).pack((_VERSION, *_stored_values(self)))
@@ -97,20 +104,21 @@ class Hit:
     def unpack(cls, packed: bytes) -> Self:
         """Raises `ValueError` for anything that `pack` did not write."""
         match msgpack.unpackb(packed):
-            case [version, *values] if version == _VERSION and len(values) == len(fields(cls)) - 1:
+            case [version, *values] if version == _VERSION and len(values) == len(_STORED):
                 hit = cls(*values)
                 hit.completeness = Completeness(hit.completeness)
                 return hit
         raise ValueError("not a hit of this version")
 
 
-_stored_values = attrgetter(*(field.name for field in fields(Hit)[:-1]))
+_STORED = [field.name for field in fields(Hit)[:-2]]
+_stored_values = attrgetter(*_STORED)
 
 
 class Hits:
     """One rig's hits. Pass it every alert and window of a pipeline, and publish what it returns.
 
-    Only a service needs the two functions, which let it know a hit again after a restart.
+    Only a service needs the two functions, which let it know a hit again after a restart, and notes what is stored.
     """
 
     def __init__(
@@ -119,7 +127,9 @@ class Hits:
         self.by_id: dict[str, Hit] = {}
         """Those that are at hand, which are at least the ones around the latest view."""
         self.unfinished: set[Hit] = set()
-        """Those that more frames could still improve."""
+        """Those that are broken, or whose latest message is not yet known to be stored."""
+        self.changed: dict[Hit, None] = {}
+        """Since the last commit began."""
         self._device_boot_id = device_boot_id
         self._marks = marks
         self._shelves: dict[_Shelf, list[Hit]] = {}
@@ -170,26 +180,37 @@ class Hits:
         """For the store. A new hit's alert does not wait for its marks, so they may be taken here."""
         if not hit.marks:
             hit.marks = _pack_marks(self._marks_of(hit))
-        return hit.pack()
+        return (replace(hit, alerted=False, completeness=Completeness.UNMEASURED) if hit.discarded else hit).pack()
+
+    def note_published(self, hit_id: str) -> Hit:
+        self.changed[hit := self.by_id[hit_id]] = None
+        self.unfinished.add(hit)
+        return hit
+
+    def take_changed(self) -> list[Hit]:
+        hits, self.changed = list(self.changed), {}
+        return hits
+
+    def committed(self, hits: Iterable[Hit], *, saved: bool) -> None:
+        for hit in hits:
+            if not saved:
+                hit.discarded, self.changed[hit] = True, None
+            elif not hit.broken and hit not in self.changed:
+                self.unfinished.discard(hit)
 
     def restore(self, hit: Hit) -> None:
         """Take up a hit that an earlier run stored."""
         if not self._known(hit):
             self._add(hit)
 
-    def restore_unsaved(self, hit: Hit) -> Hit:
+    def restore_unsaved(self, hit: Hit) -> None:
         """Take up a hit that an earlier run may have published but did not store. Only its id and revision hold."""
         if known := self._known(hit):
             known.revision = max(known.revision, hit.revision)
-            return known
-        hit.alerted, hit.completeness = False, Completeness.UNMEASURED
-        self._add(hit)
-        return hit
-
-    def unmeasure(self, hit: Hit) -> None:
-        """Its impact could not be stored, so the next view of it is to be published whatever it shows."""
-        hit.completeness = Completeness.UNMEASURED
-        self.unfinished.add(hit)
+        else:
+            hit.alerted, hit.completeness = False, Completeness.UNMEASURED
+            self._add(hit)
+        self.note_published(hit.id)
 
     def _view(self, name: str, boot_id: int, trigger: int, first: int, last: int, late: bool, period_s: float) -> Hit:
         ends = max(last, int((AFTER_S - _ROUNDING_S) / period_s))
@@ -250,7 +271,7 @@ class Hits:
             self._take_out(shelf)
         self.by_id[hit.id] = hit
         self._shelves.setdefault(shelf, []).append(hit)
-        if not hit.whole:
+        if hit.broken:
             self.unfinished.add(hit)
         elif len(self.by_id) > _MOST_UNPACKED:
             self._put_away_all_but(shelf)

@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from schemas import platform
-from streamer.impacts.identity import Hit
+from streamer.live.hits import Hit
 
 MAX_BYTES = 2**20
 
@@ -43,11 +43,11 @@ class UnsavedHits:
                 hits.append(Hit.unpack(bytes.fromhex(line.decode())))
         return hits
 
-    def add(self, hit: Hit) -> None:
+    def add(self, packed_hit: bytes) -> None:
         self.written += 1
         if self._descriptor is not None and self._bytes < MAX_BYTES:
             with suppress(OSError):
-                self._bytes += os.write(self._descriptor, f"\n{hit.pack().hex()}".encode())
+                self._bytes += os.write(self._descriptor, f"\n{packed_hit.hex()}".encode())
 
     def clear(self, written: int) -> None:
         """The store has what was there when `written` had this value."""

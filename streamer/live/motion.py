@@ -2,14 +2,12 @@
 
 import math
 from collections import deque
-from collections.abc import Callable
 
 import msgpack
 import numpy as np
 from numpy.typing import NDArray
 
 from firmware_bridge.block import INDEX_MODULUS, Block
-from schemas import topics
 from schemas.units import Floats, G
 from streamer.compiled import kernel
 from streamer.motion.result import Motion, quality_flags
@@ -17,9 +15,6 @@ from streamer.motion.result import Motion, quality_flags
 MAX_SAMPLES = 2048
 MAX_BLOCKS = 256
 """What may wait for each rig. Past either, the oldest blocks are dropped, but never the newest."""
-
-Offer = Callable[[str, list[bytes]], bool]
-"""Takes a topic and its payloads, or returns False."""
 
 _Waiting = tuple[Block, Floats, frozenset[str]]
 """A block, the rows of `_thin` to send and their flags."""
@@ -57,12 +52,10 @@ def _thin(
 class MotionFeed:
     """One rig's motion. Messages are built only when there is time to send them."""
 
-    def __init__(self, rig_id: str, rate_hz: float, offer: Offer) -> None:
+    def __init__(self, rig_id: str) -> None:
         self.dropped = 0
         self._rig_id = rig_id
-        self._topic = topics.rig(rig_id, "motion")
-        self.rate_hz = rate_hz
-        self._offer = offer
+        self.rate_hz = 0.0
         self.waiting: deque[_Waiting] = deque()
         self._samples = 0
         self._due = 0.0
@@ -87,11 +80,10 @@ class MotionFeed:
         while len(self.waiting) > (1 if self._samples > MAX_SAMPLES else MAX_BLOCKS):
             self.dropped += len(self._pop()[1])
 
-    def send_one(self) -> None:
-        """Send the messages of the oldest waiting block."""
+    def take(self) -> list[bytes]:
+        """The messages of the oldest waiting block."""
         block, rows, words = self._pop()
-        if not self._offer(self._topic, [_pack(self._message(block, row, words)) for row in rows.tolist()]):
-            self.dropped += len(rows)
+        return [_pack(self._message(block, row, words)) for row in rows.tolist()]
 
     def _pop(self) -> _Waiting:
         oldest = self.waiting.popleft()

@@ -3,8 +3,7 @@ import pytest
 
 from firmware_bridge.block import Block
 from firmware_bridge.wire.frames import Frame
-from streamer.service.rigs.watch import MAX_SPANS, Coverage, Presence
-from streamer.store.unmonitored import LOST, NOT_RUNNING, NOT_WORN, OVERLOADED, SILENT, Span
+from streamer.live.coverage import LOST, MAX_SPANS, NOT_RUNNING, NOT_WORN, OVERLOADED, SILENT, Coverage, Presence, Span
 
 
 def block(start, end, *words, **marks):

@@ -1,30 +1,32 @@
-"""A squad and its store on a fake clock, with stand-ins for the links."""
+"""A driver and its store on a fake clock, with stand-ins for the links."""
 
 import asyncio
 import time
 from concurrent.futures import Future
 from dataclasses import replace
+from functools import partial
 
 import pytest
 
-from firmware_bridge.timeline import backfill
 from firmware_bridge.wire.emulator import DeviceStatus, Emulator
 from firmware_bridge.wire.frames import encode_frame
 from firmware_bridge.wire.receipts import decode_receipt
 from schemas.levels import Levels
 from schemas.messages import Alert, RigStatus
 from schemas.site import Site
+from streamer.live.commits import BLOCKING_FRAMES
+from streamer.live.rig import Work
 from streamer.pipeline import Pipeline
-from streamer.service.rigs import squad as squad_module
-from streamer.service.rigs.keeper import BLOCKING_FRAMES
-from streamer.service.rigs.rig_runner import RigRunner
-from streamer.service.rigs.scheduler import Scheduler
-from streamer.service.rigs.unsaved_hits import UnsavedHits
-from streamer.service.rigs.watch import SILENT_AFTER_S
+from streamer.service import driver as driver_module
+from streamer.service.driver import Driver, Outlets
+from streamer.service.scheduler import RUSH_S, Scheduler
+from streamer.service.unsaved_hits import UnsavedHits
 from streamer.simulation.presets import helmet
+from streamer.store.database import Database, PackedMessage
 from streamer.store.store import Store
-from tests.support.athlete import FRAME_S, Athlete, burst
-from tests.support.fault_simulation import fake_clock
+from tests.support.athlete import FRAME_S, Athlete, burst, one_hit
+from tests.support.fault_simulation import LEVELS, fake_clock
+from tests.support.history import read_history
 
 
 class Bench:
@@ -43,9 +45,11 @@ class Bench:
             async def run(self):
                 await asyncio.Future()
 
-        monkeypatch.setattr(squad_module, "RawIntake", Intake)
-        self.folder, self.disk_hangs, self.levels_at = folder, False, None
-        self.intakes, self.sent, self.receipts, self.confirmed, self._tasks = {}, [], [], [], []
+        monkeypatch.setattr(driver_module, "RawIntake", Intake)
+        self.folder, self.disk_hangs, self.levels_at = folder, False, lambda rig, time: LEVELS
+        self.order, self.refuses = [], None
+        self.intakes, self.sent, self.receipts, self._tasks = {}, [], [], []
+        self.at_qos_1 = self.acknowledged = 0
 
     def submit(self, work, *arguments):
         future = Future()
@@ -61,29 +65,38 @@ class Bench:
         """After a kill, if it was running."""
         for task in self._tasks:
             task.cancel()
+        for rig in self.driver.rigs.values() if self._tasks else ():
+            rig.close()
         await asyncio.sleep(down_s)
-        self.disk_hangs, scheduler = False, Scheduler()
-        store = Store(self.folder, thread=self)
-        ends = {"publish": lambda each, _: self.sent.append(each), "offer": lambda *_: True, "on_change": str}
-        self.squad = squad_module.Squad(
-            *self.site(*ids), [], scheduler, None, store=store, levels_at=self.levels_at, **ends
-        )
-        self._tasks = [asyncio.create_task(part.run()) for part in (store, self.squad)]
+        self.disk_hangs, self._store = False, Store(self.folder, thread=self)
+        outlets = Outlets(self._publish, self._offer, str, self._store)
+        self.driver = Driver([], Scheduler(), outlets, self.levels_at)
+        self.driver.apply(*self.site(*ids))
+        self._tasks = [asyncio.create_task(part.run()) for part in (self._store, self.driver)]
         await self.wait(0.2)
 
-    async def wait(self, seconds):
-        for _ in range(round(seconds / FRAME_S)):
-            await asyncio.sleep(FRAME_S)
-            self.squad.tick(time.monotonic())
+    wait = staticmethod(asyncio.sleep)
+
+    def _publish(self, message, _waited_s):
+        if message.rig == self.refuses:
+            raise ZeroDivisionError
+        self.sent.append(message)
+        self.order.append(f"{type(message).__name__} {message.rig}")
+        return self._store.add(PackedMessage.of(message))
+
+    def _offer(self, topic, _payloads):
+        self.order.append(f"motion {topic.split('/')[2]}")
+        return True
 
     async def send(self, rig, frames, qos=0):
         for frame in frames:
-            confirm = (lambda frame=frame: self.confirmed.append(frame)) if qos else None
-            self.intakes[rig].take(encode_frame(frame), confirm)
+            self.at_qos_1 += qos
+            acknowledge = partial(setattr, self, "acknowledged", self.at_qos_1) if qos else None
+            self.intakes[rig].take(encode_frame(frame), acknowledge)
             await self.wait(FRAME_S)
 
     def status(self, rig):
-        return RigStatus(**self.squad.describe(rig), athlete=rig, worker="w", open_alerts=[])
+        return RigStatus(**self.driver.rigs[rig].status(), athlete=rig, worker="w", open_alerts=[])
 
     def of(self, rig):
         """Each message in short: "alert", or an impact's revision and whether it is whole."""
@@ -101,19 +114,10 @@ def play(tmp_path, monkeypatch):
 
 @pytest.fixture(params=["alone", "in a crowd"], autouse=True)
 def company(request, monkeypatch):
-    """All must hold as well while quiet frames are gathered for as long as they can be."""
+    """All must hold as well while quiet frames are batched for as long as they can be."""
     if request.param == "in a crowd":
-        monkeypatch.setattr(squad_module, "CROWD", 0)
-        monkeypatch.setattr(squad_module, "BLOCKS_PER_S", 1)
-
-
-def one_hit(before_s=1.0):
-    """Frames in which the hit is in the sixth after `before_s`."""
-    frames = []
-    athlete = Athlete(frames.append)
-    athlete.stand(before_s)
-    athlete.take_hit()
-    return frames
+        monkeypatch.setattr(driver_module, "CROWD", 0)
+        monkeypatch.setattr(driver_module, "BLOCKS_PER_S", 1)
 
 
 def test_rigs_come_go_and_change_while_another_is_inside_an_impact(play):
@@ -126,7 +130,7 @@ def test_rigs_come_go_and_change_while_another_is_inside_an_impact(play):
             await bench.wait(FRAME_S)
         site, rigs = bench.site("stays", "changes", "comes")
         untouched = bench.intakes["stays"]
-        bench.squad.apply(site, rigs | {"changes": helmet().model_copy(update={"noise_g_per_root_hz": 0.004})})
+        bench.driver.apply(site, rigs | {"changes": helmet().model_copy(update={"noise_g_per_root_hz": 0.004})})
         await bench.send("stays", frames[32:])
         await bench.send("changes", frames[32:])
         await bench.send("comes", frames)
@@ -134,7 +138,7 @@ def test_rigs_come_go_and_change_while_another_is_inside_an_impact(play):
         assert bench.of("stays") == bench.of("comes") == ["alert", (0, True)]
         assert bench.of("goes") == ["alert", (0, False)]
         assert bench.of("changes") == ["alert", (0, False), (1, True)]
-        assert (list(bench.squad.runners), bench.intakes["stays"]) == (["stays", "changes", "comes"], untouched)
+        assert (list(bench.driver.rigs), bench.intakes["stays"]) == (["stays", "changes", "comes"], untouched)
 
     play(story)
 
@@ -155,28 +159,15 @@ def test_a_late_burst_is_judged_by_the_levels_of_its_time(play):
     play(story)
 
 
-def test_an_impact_that_was_open_at_a_kill_is_finished_although_nothing_was_promised(play):
-    async def story(bench):
-        await bench.start("a")
-        await bench.send("a", one_hit()[:32])
-        assert bench.of("a") == ["alert"]
-        await bench.start("a")
-        await bench.wait(2)
-        assert bench.of("a") == ["alert", (0, False)]
-        assert bench.sent[-1].peak_linear_g == pytest.approx(100, rel=0.05)
-
-    play(story)
-
-
 def test_a_disk_that_hangs_delays_no_alert_and_stalls_no_broker_and_the_id_outlives_a_kill(play):
     async def story(bench):
         frames = one_hit()
         await bench.start("a")
         bench.disk_hangs = True
         await bench.send("a", frames[:10], qos=1)
-        assert bench.confirmed == []
+        assert bench.acknowledged == 0
         await bench.send("a", frames[10:30], qos=1)
-        assert 30 - len(bench.confirmed) <= BLOCKING_FRAMES
+        assert 30 - bench.acknowledged <= BLOCKING_FRAMES
         mid_hit = replace(frames[30], first_index=frames[30].first_index + 8, counts=frames[30].counts[8:])
         await bench.start("a")
         bench.disk_hangs = True
@@ -210,36 +201,6 @@ def test_sustained_loss_is_a_problem_and_a_quiet_burst_device_is_watched(play):
     play(story)
 
 
-@pytest.mark.parametrize("killed", [False, True])
-def test_more_broken_bursts_than_the_timeline_keeps_are_completed_hours_later(play, monkeypatch, killed):
-    monkeypatch.setattr(backfill, "MAX_KEPT_BYTES", 30_000)
-
-    async def story(bench):
-        frames = burst(DeviceStatus())
-        bursts = [
-            [
-                replace(each, first_index=each.first_index + n * 1600, clock_us=each.clock_us + n * 10**6)
-                for each in frames
-            ]
-            for n in range(6)
-        ]
-        await bench.start("a")
-        await bench.send("a", [frame for each in bursts for frame in each[:2] + each[3:6] + each[7:]])
-        await bench.wait(2)
-        assert sum(decode_receipt(each).samples for each in bench.receipts) == 6 * 32 * (len(frames) - 2)
-        asyncio.get_running_loop().now += 5 * 3600
-        await bench.wait(1)
-        if killed:
-            await bench.start("a")
-        await bench.send("a", [each[at] for at in (6, 2) for each in bursts[::-1]])
-        await bench.wait(2)
-        impacts = {each.id: each for each in bench.sent if not isinstance(each, Alert)}
-        assert sorted(each.id for each in bench.sent if isinstance(each, Alert)) == sorted(impacts)
-        assert ["gap" in each.flags for each in impacts.values()] == [False] * 6
-
-    play(story)
-
-
 def test_the_brokers_backlog_is_dated_by_the_clock_from_before_the_kill_and_leaves_no_span(play):
     async def story(bench):
         frames = []
@@ -248,17 +209,17 @@ def test_the_brokers_backlog_is_dated_by_the_clock_from_before_the_kill_and_leav
         athlete.take_hit(then_s=19.8)
         await bench.start("a")
         began = time.time() - FRAME_S
-        await bench.send("a", frames[:150], qos=1)
-        confirmed = len(bench.confirmed)
+        await bench.send("a", frames[:140], qos=1)  # spans are saved every 5 s
+        acknowledged = bench.acknowledged
         await bench.start("a", down_s=began + 40 - time.time())
-        for first in range(confirmed, len(frames), 20):
+        for first in range(acknowledged, len(frames), 20):
             for frame in frames[first : first + 20]:
                 bench.intakes["a"].take(encode_frame(frame), None)
             await asyncio.sleep(0.005)
         await bench.wait(1)
         assert bench.of("a") == ["alert", (0, True)]
         assert (bench.sent[-1].time, bench.sent[-1].flags) == (pytest.approx(began + 20.2, abs=0.1), ["late"])
-        assert sum(end - start for start, end, _ in bench.squad.runners["a"].coverage.spans if start > began) < 1
+        assert sum(end - start for start, end, _ in bench.driver.rigs["a"].live.coverage.spans if start > began) < 1
 
     play(story)
 
@@ -282,25 +243,75 @@ def test_an_alert_leaves_before_the_event_loop_turns_to_other_rigs(play):
     play(story)
 
 
-def test_idle_rigs_are_ticked_once_a_second_and_yet_change_state_on_time(play, monkeypatch):
-    ticks, tick = [], RigRunner.tick
-    monkeypatch.setattr(RigRunner, "tick", lambda runner, now_s: (ticks.append(now_s), tick(runner, now_s)))
-
+def test_a_rig_that_may_have_been_hit_goes_before_the_others_and_results_go_before_motion(play):
     async def story(bench):
-        await bench.start("a", *(f"idle{number}" for number in range(19)))
-        ticks.clear()
-        await bench.wait(5)
-        assert 95 <= len(ticks) <= 105
-        assert max(map(ticks.count, ticks)) <= 5
-
-        await bench.send("a", one_hit()[:1])
-        assert bench.status("a").state == "streaming"
-        await bench.wait(SILENT_AFTER_S - 3 * FRAME_S)
-        assert bench.status("a").state == "streaming"
-        await bench.wait(4 * FRAME_S)
-        assert bench.status("a").state == "silent"
+        frames = one_hit()
+        await bench.start("a", "b")
+        for rig in "ab":
+            await bench.send(rig, frames[:29])
+        bench.order.clear()
+        for rig, some in (("a", frames[29:30]), ("b", frames[29:36])):
+            for frame in some:
+                bench.intakes[rig].take(encode_frame(frame), None)
+        await bench.wait(0.5)
+        assert (bench.order[:2], "motion a" in bench.order) == (["Alert b", "Impact b"], True)
 
     play(story)
+
+
+@pytest.mark.parametrize("failing", ["pipeline", "publishing"])
+def test_a_fault_in_one_rigs_work_is_reported_and_harms_no_other(play, monkeypatch, failing):
+    feed = Pipeline.feed
+    if failing == "pipeline":
+        monkeypatch.setattr(Pipeline, "feed", lambda *args: 1 / 0 if args[1].boot_id == 1 else feed(*args))
+
+    async def story(bench):
+        await bench.start("a", "b")
+        bench.refuses = "a"
+        for frame in one_hit():
+            bench.intakes["a"].take(encode_frame(replace(frame, boot_id=1)), None)
+            await bench.send("b", [frame])
+        assert (bench.of("a"), bench.of("b")) == ([], ["alert", (0, True)])
+        assert ("ZeroDivisionError" in bench.status("a").problems[0], bench.status("b").problems) == (True, [])
+
+    play(story)
+
+
+def test_a_hit_whose_impact_the_store_discards_gets_no_receipt_until_it_is_journalled(play, monkeypatch):
+    async def story(bench):
+        frames = burst(DeviceStatus())
+        await bench.start("a")
+        with monkeypatch.context() as patch:
+            patch.setattr(Database, "add", lambda *_: 1 / 0)
+            await bench.send("a", frames)
+            struck = max(frames, key=lambda each: abs(each.counts).max())
+            assert not any(decode_receipt(each).covers(struck) for each in bench.receipts)
+        await bench.wait(2)
+        assert sum(decode_receipt(each).samples for each in bench.receipts) == sum(len(each.counts) for each in frames)
+        await bench.start("a")
+        await bench.wait(2)
+        (record,) = read_history(bench.folder)
+        assert (record.alert.id, record.impact.peak_linear_g) == (bench.sent[0].id, pytest.approx(100, rel=0.05))
+
+    play(story)
+
+
+def test_frames_without_a_lull_do_not_hold_back_other_work_for_ever():
+    class Busy:
+        work = Work.SAMPLES
+
+        def take_turn(self):
+            asyncio.get_running_loop().now += 0.001
+
+    async def story():
+        scheduler, began_s = Scheduler(), time.monotonic()
+        scheduler.wake(busy := Busy())
+        await scheduler.stand_back()
+        busy.work = None
+        assert time.monotonic() - began_s == pytest.approx(RUSH_S, abs=0.01)
+
+    with fake_clock() as runner:
+        runner.run(story())
 
 
 @pytest.mark.parametrize("qos", [0, 1])
@@ -311,17 +322,17 @@ def test_a_crowd_is_processed_in_longer_blocks_with_the_same_results(play, monke
     )
 
     async def story(bench):
-        frames, results = one_hit(before_s=3), []
-        await bench.start("a", "b")
+        frames, results = one_hit(before_s=9), []
         for rig, crowd in (("a", 2), ("b", 0)):
-            monkeypatch.setattr(squad_module, "CROWD", crowd)
-            monkeypatch.setattr(squad_module, "BLOCKS_PER_S", 1)
+            monkeypatch.setattr(driver_module, "CROWD", crowd)
+            monkeypatch.setattr(driver_module, "BLOCKS_PER_S", 1)
+            await bench.start(rig)
             lengths.clear()
-            await bench.send(rig, frames[:70], qos)
-            assert len(bench.confirmed) >= qos * (len(results) * len(frames) + 60)
-            await bench.send(rig, frames[70:81], qos)
+            await bench.send(rig, frames[:220], qos)
+            assert bench.acknowledged >= qos * (len(results) * len(frames) + 210)
+            await bench.send(rig, frames[220:231], qos)
             assert bench.of(rig) == ["alert"]
-            await bench.send(rig, frames[81:], qos)
+            await bench.send(rig, frames[231:], qos)
             await bench.wait(2)
             assert sum(lengths) == sum(len(frame.counts) for frame in frames)
             results.append((len(lengths), bench.sent[-2].sample, bench.sent[-1].criteria))

@@ -1,12 +1,24 @@
-"""Whether a rig is being watched now, and when it was not. No I/O and no clock."""
+"""Whether a rig is being monitored now, and when it was not."""
 
 import math
 from collections import deque
+from typing import NamedTuple
 
 from firmware_bridge.block import Block
 from firmware_bridge.wire.frames import Frame
 from schemas import flags
-from streamer.store.unmonitored import LOST, NOT_RUNNING, NOT_WORN, OVERLOADED, SHORTEST_PAUSE_S, SILENT, Span
+
+# The causes of spans, as the store and the reports have them.
+SILENT = "Nothing was heard from the device"
+LOST = "Frames were lost on the way"
+OVERLOADED = "Samples were dropped under overload"
+NOT_WORN = "The device was not worn"
+NOT_RUNNING = "The service was not running"
+ASLEEP = "The computer was asleep"
+HELD_UP = "The service was held up"
+
+SHORTEST_PAUSE_S = 0.5
+"""A shorter sleep is not told from the jitter of the clocks."""
 
 SILENT_AFTER_S = 1.5
 HEARTBEATS_MISSED = 2.5
@@ -33,8 +45,16 @@ JOIN_AFTER_S = 10.0
 """Losses this close together become one span, once the frames have had this long to come after all."""
 
 
+class Span(NamedTuple):
+    """A time in which a hit could have gone unseen."""
+
+    start: float
+    end: float
+    cause: str
+
+
 class Presence:
-    """What a device's frames say of it. Times are on the monotonic clock."""
+    """What a device's frames say of it. Times are on the steady clock."""
 
     def __init__(self) -> None:
         self.streams = False
@@ -73,7 +93,7 @@ class Presence:
             self.latest = frame
 
     def flow(self, block: Block, arrival_s: float) -> None:
-        """Take a block of the live lane."""
+        """Take a block of the live stream."""
         self._run_s = len(block.samples) * block.period_s + (0 if block.restart else self._run_s)
         self._flowed_s = arrival_s
         if self._run_s > STREAM_S:
@@ -112,12 +132,13 @@ class Coverage:
         self.until = self._began = now
         self._evidence_until = self._samples_until = self._woke = -math.inf
         self._saved: set[Span] = set()
-        self._changed = self._watching = False
+        self._committing: tuple[set[Span], set[Span]] = set(), set()
+        self._changed = self._monitored = False
 
     @property
     def unmonitored_since(self) -> float | None:
         since = self.until
-        for span in () if self._watching else reversed(self.spans):
+        for span in () if self._monitored else reversed(self.spans):
             if span.end < since - SHORTEST_SPAN_S:
                 break
             since = span.start
@@ -133,7 +154,7 @@ class Coverage:
         self._changed = True
 
     def take_block(self, block: Block, patience_s: float) -> None:
-        """Samples have been examined. `patience_s` is the longest that the device is quiet while all is well."""
+        """Samples have been analysed. `patience_s` is the longest that the device is quiet while all is well."""
         start, end = block.start_time, block.start_time + len(block.samples) * block.period_s
         if block.backfill:
             if block.worn is not False:
@@ -149,20 +170,20 @@ class Coverage:
             since = self._samples_until if self._samples_until > -math.inf else self.until
             self._mark(since, start, OVERLOADED if flags.SHED in block.flags else LOST)
         self._samples_until = end
-        self._watched(start, end, block.worn)
+        self._take_evidence(start, end, block.worn)
 
     def take_heartbeat(self, sent: float, patience_s: float, worn: bool | None) -> None:
         if sent > self._evidence_until:
-            self._watched(self._bridge(sent, patience_s), sent, worn)
+            self._take_evidence(self._bridge(sent, patience_s), sent, worn)
 
     def take_pause(self, span: Span) -> None:
         """The service stood still. Samples that waited in a buffer meanwhile may be dated as if they came after it."""
         self._mark(min(self.until, span.start), span.end, span.cause)
-        self._woke, self._watching = span.end, False
+        self._woke, self._monitored = span.end, False
 
     def tick(self, now: float, silent: bool) -> None:
         if silent:
-            self._watching = False
+            self._monitored = False
             self._mark(self.until, now, SILENT)
         # The host's clock may have been set back.
         self.until = min(self.until, now + SILENT_AFTER_S)
@@ -182,18 +203,24 @@ class Coverage:
                 span = span._replace(start=joined.pop().start)
             joined.append(span)
         self.spans, self._changed = joined, False
-        saved, self._saved = self._saved, set(joined)
-        return list(saved - self._saved), list(self._saved - saved)
+        self._committing = deleted, added = self._saved - set(joined), set(joined) - self._saved
+        self._saved = set(joined)
+        return list(deleted), list(added)
+
+    def committed(self, *, saved: bool) -> None:
+        (deleted, added), self._committing = self._committing, (set(), set())
+        if not saved:
+            self._saved, self._changed = self._saved - added | deleted, True
 
     def _bridge(self, start: float, patience_s: float) -> float:
         since = self._evidence_until
         return since if since > self._woke and 0 < start - since <= patience_s else start
 
-    def _watched(self, start: float, end: float, worn: bool | None) -> None:
+    def _take_evidence(self, start: float, end: float, worn: bool | None) -> None:
         if start > self.until:
             self._mark(self.until, start, SILENT)
-        self._watching = worn is not False
-        if self._watching:
+        self._monitored = worn is not False
+        if self._monitored:
             self._clear(start, end)
         else:
             self._mark(start, end, NOT_WORN)

@@ -7,8 +7,8 @@ import pytest
 from firmware_bridge.block import INDEX_MODULUS, Block
 from schemas.levels import Levels
 from schemas.messages import Alert
-from streamer.impacts import identity
-from streamer.impacts.identity import Hit, Hits
+from streamer.live import hits as hits_module
+from streamer.live.hits import Hit, Hits
 from streamer.pipeline import Pipeline
 from streamer.simulation import match
 from streamer.simulation.presets import helmet
@@ -104,8 +104,8 @@ def test_a_frame_that_was_joined_to_others_is_not_taken_for_another_boots(mark, 
 
 
 def test_old_hits_are_packed_away_and_still_known_up_to_the_limit(monkeypatch):
-    monkeypatch.setattr(identity, "_MOST_UNPACKED", 2)
-    monkeypatch.setattr(identity, "MAX_HITS", 8)
+    monkeypatch.setattr(hits_module, "_MOST_UNPACKED", 2)
+    monkeypatch.setattr(hits_module, "MAX_HITS", 8)
     hits, places = Hits(), [number * 200_000 for number in range(10)]
     first_pass = [view(hits, 0, RATE, index=index) for index in places]
     assert len(hits.by_id) <= 3
@@ -123,7 +123,7 @@ def test_a_hit_that_was_published_but_not_stored_is_published_again_under_its_id
 
 
 def test_memory_is_bounded(monkeypatch):
-    monkeypatch.setattr(identity, "MAX_HITS", 2)
+    monkeypatch.setattr(hits_module, "MAX_HITS", 2)
     hits = Hits()
     ids = [view(hits, 0, PEAK + 20, boot_id=boot_id)[0].id for boot_id in range(4)]
     assert (list(hits.by_id), len(hits.unfinished)) == (ids[2:], 2)

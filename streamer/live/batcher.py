@@ -1,0 +1,120 @@
+"""Joins the frames of a steady stream, so that Python is paid once for several.
+
+On a large site, quiet frames wait for each other on purpose. A frame that may hold a hit makes its batch due at once,
+so batching delays motion and no alert. A batch that is due goes on growing until it is taken, so a sample costs less
+while the service is behind.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from firmware_bridge.block import INDEX_MODULUS
+from firmware_bridge.timeline.block_builder import STALL_S
+from firmware_bridge.timeline.clocks import JITTER_S
+from firmware_bridge.wire.frames import MAX_SAMPLES, Frame
+from schemas.rig import Rig
+from streamer.compiled import kernel
+from streamer.live.events import Acknowledge
+
+AFTER_LOUD_S = 0.04
+"""Frames do not wait for this long after a loud one, since the slowest filter needs them to judge its last samples."""
+
+MAX_UNACKNOWLEDGED = 4
+"""Of frames at QoS 1, since a broker stops sending while 20 lack their PUBACK."""
+
+_LONGEST_S = STALL_S / 2  # a batch arrives with its last frame, and the wait for that must not look like a stall
+
+
+class Batch(NamedTuple):
+    """Frames as one, with the arrival and the PUBACK of the last."""
+
+    frame: Frame
+    arrival_s: float
+    acknowledge: Acknowledge | None = None
+    frames: int = 1
+
+
+@kernel
+def _beyond(counts: NDArray[np.generic], bounds: NDArray[np.int32]) -> bool:
+    found = False
+    for sample in range(counts.shape[0]):
+        for channel in range(counts.shape[1]):
+            found |= (counts[sample, channel] < bounds[0, channel]) | (counts[sample, channel] > bounds[1, channel])
+    return found
+
+
+class FrameBatcher:
+    """`phase`, from 0 to 1, keeps the batches of a site's rigs from all falling due at the same frame."""
+
+    def __init__(self, rig: Rig, phase: float = 0.0) -> None:
+        self.wait_s = 0.0
+        """How long a quiet batch grows, on average, before it is `due`."""
+        self.due = self.loud = False
+        self.arrival_s = math.inf
+        """Of the last frame that waits, if any does."""
+        self._rig, self._phase = rig, phase
+        self._bounds: NDArray[np.int32] | None = None
+        self._frames: list[Frame] = []
+        self._acknowledge: Acknowledge | None = None
+        self._samples = 0
+        self._next: tuple[int, int, bool | None] | None = None
+        self._next_clock_s = self._quiet_s = 0.0
+
+    def __len__(self) -> int:
+        return len(self._frames)
+
+    def set_loud(self, loud: float) -> None:
+        """A reading is loud if it is further from its zero than this, in m/s²."""
+        rig = self._rig
+        bounds = (rig.zeros() + np.multiply.outer([-1, 1], np.where(rig.present(), loud, np.inf))) / rig.count_sizes()
+        self._bounds = np.clip(bounds, -(2**16), 2**16).astype(np.int32).reshape(2, -1)
+
+    def add(
+        self, frame: Frame, arrival_s: float, period_s: float | None, acknowledge: Acknowledge | None = None
+    ) -> list[Batch]:
+        """Take a frame that suits the rig, and return the batches that can grow no more.
+
+        Nothing is joined until the device's `period_s` is known, since that is measured from frame to frame.
+        """
+        count, clock_s = len(frame.counts), frame.clock_us / 1e6
+        # Frames that want a receipt are kept and mended one by one.
+        if period_s is None or not count or frame.wants_receipt or frame.in_g:
+            self._next = None
+            return [*self.take(), Batch(frame, arrival_s, acknowledge)]
+
+        follows = self._next == (frame.boot_id, frame.first_index, frame.worn)
+        follows = follows and abs(clock_s - self._next_clock_s) < JITTER_S / 10
+        fits = self._samples + count <= min(MAX_SAMPLES, _LONGEST_S / period_s)
+        ended = [] if follows and fits else self.take()
+        self._next = frame.boot_id, (frame.first_index + count) % INDEX_MODULUS, frame.worn
+        self._next_clock_s = (self._next_clock_s if self._frames else clock_s) + count * period_s
+        self._frames.append(frame)
+        self._samples += count
+        self.arrival_s, self._acknowledge = arrival_s, acknowledge or self._acknowledge
+
+        loud = self._bounds is not None and _beyond(frame.counts.reshape(count, -1), self._bounds)
+        self._phase += count * period_s / self.wait_s if self.wait_s else 1.0
+        crowded = self._acknowledge is not None and len(self._frames) >= MAX_UNACKNOWLEDGED
+        self.due |= loud or crowded or self._phase >= 1 or self._quiet_s < AFTER_LOUD_S
+        self.loud |= loud
+        self._phase %= 1
+        self._quiet_s = 0.0 if loud else self._quiet_s + count * period_s
+        # A frame that begins something goes alone, since a reboot under an old boot id is named after it.
+        return ended if follows else ended + self.take()
+
+    def take(self) -> list[Batch]:
+        """The batch that waits, if one does."""
+        frames = self._frames
+        if not frames:
+            return []
+        frame = frames[0]
+        if len(frames) > 1:
+            frame = replace(frame, counts=np.concatenate([each.counts for each in frames], dtype=np.int16))
+        batch = Batch(frame, self.arrival_s, self._acknowledge, len(frames))
+        self._frames, self._samples, self._acknowledge, self.arrival_s = [], 0, None, math.inf
+        self.due = self.loud = False
+        return [batch]

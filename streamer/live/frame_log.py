@@ -1,0 +1,523 @@
+"""The one keeper of a rig's frames, from their arrival until nothing can need them again.
+
+It has the timeline put them in order, and makes the blocks of both streams. A frame may be needed again in three ways.
+
+- *Backfill.* A late frame is of little use alone: its hit began before it, or ended after. So the frames on both sides
+  of every hole are kept. When late ones join them, the whole run is delivered again, on the backfill stream. An impact
+  may thus be found twice, the second time whole.
+- *A fault in the pipeline.* The frames that were inside it are delivered again, in the same way.
+- *A restart.* Frames that are saved in the *journal*, a table of the store, are taken up by the next start.
+
+Each stream's samples are counted as they are delivered, and the caller says up to which count they are *analysed*: the
+pipeline has returned from them, and their impacts are published. A frame is *settled* once it is analysed with enough
+of its neighbours, and any hit that it belongs to is whole and stored. Nearly all of a stream settles within a few
+frames, and never touches the disk.
+"""
+
+import math
+import zlib
+from bisect import bisect_left, bisect_right
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from operator import attrgetter
+
+from firmware_bridge.block import BURST_S, Block, Stream
+from firmware_bridge.timeline.block_builder import STALL_S, BlockBuilder, FrameSamples
+from firmware_bridge.timeline.boot import HOLD_S, Released
+from firmware_bridge.timeline.timeline import Timeline
+from firmware_bridge.wire.frames import Frame, FrameError
+from schemas.rig import Rig
+from streamer.live.hits import Completeness, Hit, Hits, Mark, distance
+
+CONTEXT_S = 0.4
+"""What is delivered on each side of a late frame: an impact's window, and as long again for the estimator to settle."""
+
+BEFORE_HOLE_S = 0.1
+AFTER_HOLE_S = 0.5
+"""Frames this close to missing samples do not settle, since the window of a hit among those would reach them."""
+
+RETRY_AFTER_S = (0.0, 1.0, 8.0)
+"""The waits after each fault in a frame's analysis. Then it is given up, or tried whenever its device sends it."""
+
+KEEP_S = 24 * 3600.0
+JOURNAL_SPARE_S = 10.0
+"""How long frames wait for their neighbours. Those without a receipt or a broken impact leave the journal sooner."""
+
+NEEDED_BYTES = 8 * 2**20
+CONTEXT_BYTES = 2 * 2**20
+"""Two budgets: for the frames of impacts that are or may be broken, and for all others. Past one, its oldest go."""
+
+MAX_BYTES = 12 * 2**20
+"""With the frames that await analysis. Past it, the log is `full`."""
+
+_SLACK_BYTES = CONTEXT_BYTES // 4
+_ENTRY_BYTES = 600
+_LONGEST_HOLD_S = 10.0  # far longer than the timeline holds a frame that it will release
+_EXPIRE_EVERY_S = 5.0
+_ROUNDING_S = 0.1
+
+Key = tuple[int, int]
+"""A boot id, and an index."""
+
+_place = attrgetter("place")
+
+
+@dataclass(slots=True, eq=False)
+class Entry:
+    frame: Frame
+    arrival_s: float
+    place: Key
+    end: int
+    """The indices in both count on through a wrap."""
+    parts: list[FrameSamples] = field(default_factory=list)
+    """Those of its samples that were new to the timeline."""
+    pending: int = 0
+    """In how many ways it awaits analysis: held by the timeline, due for backfill, or delivered on a stream."""
+    faults: int = 0
+    dormant: bool = False
+    """An earlier run analysed it, so it is not ordered until a neighbour comes."""
+    settled: bool = False
+    after_settled: bool = False
+    before_settled: bool = False
+    """The frame on that side has settled and gone, so its absence is no hole."""
+    kept: bool = True
+
+    @property
+    def key(self) -> Key:
+        """Its row in the journal."""
+        return self.frame.boot_id, self.frame.first_index
+
+    @property
+    def size(self) -> int:
+        return self.frame.counts.nbytes + _ENTRY_BYTES
+
+
+def _mark(frame: Frame) -> Mark:
+    return frame.first_index, len(frame.counts), zlib.crc32(frame.counts.tobytes(), frame.clock_us & 0xFFFFFFFF)
+
+
+class FrameLog:
+    """Times are on the caller's steady clock. Those of the blocks have `epoch_s` added."""
+
+    def __init__(self, rig: Rig) -> None:
+        self.epoch_s = 0.0
+        self.bytes = 0
+        self.timeline = Timeline(rig)
+        self.hits = Hits(self.timeline.device_boot_id, self._marks)
+        self._rate_hz = rig.sample_rate_hz
+        self._entries: list[Entry] = []
+        """In order of place."""
+        self._by_frame: dict[Frame, Entry] = {}
+        self._longest = self._dormant = self._lost_in_replay = 0
+
+        self._held: dict[Entry, float] = {}
+        """By the timeline, and since when."""
+        self._late: dict[Entry, float] = {}
+        """For the backfill stream, and when they are due."""
+        self._late_due_s = math.inf
+        self._delivered: list[deque[tuple[int, int, Entry]]] = [deque() for _ in Stream]
+        """For each stream, what is not yet analysed, with the stream's count before and after it."""
+        self._counts = [0 for _ in Stream]
+        self._builders = [BlockBuilder(rig, stream) for stream in Stream]
+        self._built_s = [-math.inf for _ in Stream]
+        self._backfill_until = 0.0
+        self._to_settle: dict[Entry, None] = {}
+        self._expire_at_s, self._expire_at_bytes = 0.0, CONTEXT_BYTES
+
+        self._journal: dict[Key, Entry] = {}
+        """As the last commit that was saved left it."""
+        self._to_save: dict[Entry, None] = {}
+        self._obsolete: dict[Key, None] = {}
+        self._committing: tuple[list[Entry], list[Key]] = [], []
+
+    @property
+    def full(self) -> bool:
+        return self.bytes > MAX_BYTES
+
+    @property
+    def lost_samples(self) -> int:
+        return max(0, self.timeline.lost_samples - self._lost_in_replay)
+
+    @property
+    def due_s(self) -> float:
+        """When `poll` will next have blocks, even if no more frames come."""
+        return min(self.timeline.due_s, self._late_due_s)
+
+    # From frames to blocks
+
+    def add(self, frame: Frame, arrival_s: float) -> tuple[Entry | None, list[Block]]:
+        """The frame's entry, unless it is a heartbeat, and the blocks that are ready. It may raise `FrameError`."""
+        self.timeline.check(frame)
+        blocks = self.poll(arrival_s) if self.due_s <= arrival_s else []
+        if not len(frame.counts):
+            return None, blocks + self._take(self.timeline.push(frame, arrival_s), arrival_s)
+        entry = self._enter(frame, arrival_s)
+        if self._late:
+            self._try_again(entry, arrival_s)
+        for each in self._wake(entry) if self._dormant else (entry,):
+            blocks += self._order(each, arrival_s)
+        if self.hits.unfinished and any(hit.broken for hit in self._hits_near(entry)):
+            self.save(entry)
+        return entry, blocks
+
+    def poll(self, now_s: float) -> list[Block]:
+        """The blocks that have waited long enough. `poll(math.inf)` gives all."""
+        blocks = []
+        # Each wait ends at its own deadline, so the blocks do not depend on how often this is called.
+        while (due_s := self.due_s) <= now_s and due_s < math.inf:
+            blocks += self._take(self.timeline.poll(due_s), due_s)
+            if self._late_due_s <= due_s:
+                blocks += self._backfill(due_s)
+        return blocks
+
+    def retry(self, passed: Sequence[int], now_s: float) -> None:
+        """The pipeline has failed. Deliver again what is not analysed, of each stream up to its count in `passed`."""
+        failed: dict[Entry, None] = {}
+        for delivered, count in zip(self._delivered, passed, strict=True):
+            while delivered and delivered[0][0] < count:
+                failed[entry := delivered.popleft()[2]] = None
+                entry.pending -= 1
+        for entry in failed:
+            if entry.kept and entry.faults < len(RETRY_AFTER_S):
+                self._make_late(entry, now_s + RETRY_AFTER_S[entry.faults])
+            elif entry.kept and entry.frame.wants_receipt:
+                self._make_late(entry, math.inf)
+            elif entry.kept:
+                self._forget(entry)
+            entry.faults += 1
+
+    def _enter(self, frame: Frame, arrival_s: float) -> Entry:
+        """The entry of a frame that is here already, or a new one."""
+        entries, count = self._entries, len(frame.counts)
+        place = self._place(frame.boot_id, frame.first_index)
+        at = bisect_left(entries, place, key=_place)
+        while at < len(entries) and entries[at].place == place:
+            if _mark(entries[at].frame) == _mark(frame):
+                return entries[at]
+            at += 1
+        entry = self._by_frame[frame] = Entry(frame, arrival_s, place, place[1] + count)
+        entries.insert(at, entry)
+        self.bytes += entry.size
+        if count > self._longest:
+            self._longest = count
+        return entry
+
+    def _wake(self, entry: Entry) -> list[Entry]:
+        """An entry among the dormant ones that touch it, in order. The detector needs them now, as its context."""
+        run = self._run(entry, lambda each: each.dormant)
+        for each in run:
+            self._dormant -= each.dormant
+            each.dormant = False
+        return run
+
+    def _try_again(self, entry: Entry, now_s: float) -> None:
+        for each in self._overlapping(entry):
+            if self._late.get(each) == math.inf:
+                each.arrival_s = now_s
+                self._make_late(each, now_s + HOLD_S)
+
+    def _order(self, entry: Entry, arrival_s: float) -> list[Block]:
+        if entry not in self._held and not entry.parts:
+            self._held[entry] = arrival_s
+            entry.pending += 1
+        return self._take(self.timeline.push(entry.frame, arrival_s), arrival_s)
+
+    def _take(self, released: list[Released], now_s: float) -> list[Block]:
+        blocks = []
+        for each in released:
+            frame = each if isinstance(each, Frame) else each.frame
+            entry = self._by_frame.get(frame) or self._enter(frame, now_s)
+            if isinstance(each, FrameSamples):
+                each.frame = entry.frame
+                entry.parts.append(each)
+                blocks += self._add_late(entry, each, now_s) if each.backfill else self._add_live(entry, each, now_s)
+            if self._held.pop(entry, None) is not None:
+                self._done(entry)
+        return blocks
+
+    def _add_live(self, entry: Entry, part: FrameSamples, now_s: float) -> list[Block]:
+        last, waited_s = self._builders[Stream.LIVE].last, now_s - self._built_s[Stream.LIVE]
+        block = self._deliver(part, Stream.LIVE, now_s)
+        if part.start < self._backfill_until and self._backfill_goes_on(part, now_s):
+            return [block, self._deliver(part, Stream.BACKFILL, now_s)]
+        # If the live stream stopped or stalled just here, the detector has not seen the two sides together.
+        broke = last is None or block.restart or waited_s > STALL_S + (last.end - last.start) * block.period_s
+        if broke and any(each.end == part.start and part.continues(each) for each in self._context([entry])):
+            self._make_late(entry, now_s + HOLD_S)
+        return [block]
+
+    def _add_late(self, entry: Entry, part: FrameSamples, now_s: float) -> list[Block]:
+        """Wait a moment for the rest of a run, unless the backfill stream is in that run already."""
+        at_once = self.full or (self._backfill_goes_on(part, now_s) and self._late_due_s > now_s + HOLD_S)
+        self._make_late(entry, now_s + HOLD_S)
+        return self._backfill(now_s) if at_once else []
+
+    def _make_late(self, entry: Entry, due_s: float) -> None:
+        entry.pending += entry not in self._late
+        self._late[entry] = min(due_s, self._late.get(entry, due_s))
+        self._late_due_s = min(self._late_due_s, due_s)
+
+    def _backfill(self, now_s: float) -> list[Block]:
+        """Deliver each run of late samples that is due, with its context."""
+        entries = [entry for entry, due_s in self._late.items() if due_s <= now_s + HOLD_S]
+        late, parts, blocks = {part for entry in entries for part in entry.parts}, self._context(entries), []
+        for entry in entries:
+            del self._late[entry]
+            entry.pending -= 1
+        self._late_due_s = min(self._late.values(), default=math.inf)
+        for first, new in enumerate(parts):
+            if new not in late:
+                continue
+            context = CONTEXT_S / new.clock.period_s
+            while (afresh := not self._backfill_goes_on(parts[first], now_s)) and first:
+                if parts[first].start <= new.start - context or not parts[first].continues(parts[first - 1]):
+                    break
+                first -= 1
+            self._backfill_until = new.end + context
+            for at in range(first, len(parts)):
+                part = parts[at]
+                if at > first and not (part.start < self._backfill_until and part.continues(parts[at - 1])):
+                    break
+                if part in late:
+                    late.remove(part)
+                    self._backfill_until = part.end + context
+                blocks.append(self._deliver(part, Stream.BACKFILL, now_s, afresh=afresh and at == first))
+        return blocks
+
+    def _backfill_goes_on(self, part: FrameSamples, now_s: float) -> bool:
+        last = self._builders[Stream.BACKFILL].last
+        recent = last is not None and now_s - self._built_s[Stream.BACKFILL] < STALL_S
+        return recent and last is not None and part.start == last.end and part.continues(last)
+
+    def _context(self, entries: Iterable[Entry]) -> list[FrameSamples]:
+        """The samples of these entries and of those around them, in order."""
+        near: set[Entry] = set()
+        for entry in entries:
+            context = round(CONTEXT_S / entry.parts[0].clock.period_s)
+            near.update(self._between(entry.place[0], entry.place[1] - context, entry.end + context))
+        return sorted((part for entry in near for part in entry.parts), key=attrgetter("boot_id", "start"))
+
+    def _deliver(self, part: FrameSamples, stream: Stream, now_s: float, *, afresh: bool = False) -> Block:
+        block = self._builders[stream].append(part, self.epoch_s, afresh=afresh)
+        part.after_loss = False  # it is reported once
+        entry, count = self._by_frame[part.frame], self._counts[stream]
+        entry.pending += 1
+        self._counts[stream] = count + len(block.samples)
+        self._delivered[stream].append((count, self._counts[stream], entry))
+        self._built_s[stream] = now_s
+        return block
+
+    # Letting go of frames
+
+    def settle(self, now_s: float, analysed: Sequence[float] = (math.inf, math.inf)) -> None:
+        """Each stream is analysed up to its count in `analysed`. Let go of the frames that can no longer be needed."""
+        for delivered, count in zip(self._delivered, analysed, strict=True):
+            while delivered and delivered[0][1] <= count:
+                self._done(delivered.popleft()[2])
+        # The timeline drops a frame without a word if it stays in doubt. Should it come after all, it enters again.
+        for entry, since_s in list(self._held.items()):
+            if self.full or now_s - since_s > _LONGEST_HOLD_S:
+                self._forget(entry)
+        entries, self._to_settle = self._to_settle, {}
+        for run in self._analysed_runs(entries):
+            self._settle_run(run)
+        if now_s >= self._expire_at_s or self.bytes > self._expire_at_bytes:
+            self._expire(now_s)
+
+    def is_analysed(self, entry: Entry) -> bool:
+        """Its samples may first have come in frames that were cut elsewhere."""
+        return not entry.pending and not any(each.pending for each in self._overlapping(entry))
+
+    def is_safe(self, entry: Entry) -> bool:
+        """Whether its impacts will be published even if the service is killed now."""
+        return entry.settled or self._journal.get(entry.key) is entry
+
+    def _done(self, entry: Entry) -> None:
+        entry.pending -= 1
+        self._to_settle[entry] = None
+
+    def _settle_run(self, run: list[Entry]) -> None:
+        rate_hz, unfinished = self._rate_hz, self.hits.unfinished
+        first = run[0].place[1] + (0 if run[0].after_settled else AFTER_HOLE_S * rate_hz)
+        end = math.inf if run[-1].before_settled else run[-1].end
+        for at, entry in enumerate(run):
+            if entry.place[1] < first or entry.end > end - BEFORE_HOLE_S * rate_hz:
+                continue
+            if unfinished and not unfinished.isdisjoint(self._hits_near(entry)):
+                continue
+            entry.settled = True
+            if entry.end <= end - CONTEXT_S * rate_hz:
+                if at:
+                    run[at - 1].before_settled = True
+                if at + 1 < len(run):
+                    run[at + 1].after_settled = True
+                self._forget(entry)
+
+    def _expire(self, now_s: float) -> None:
+        needed: list[Entry] = []
+        context: list[Entry] = []
+        next_s = now_s + KEEP_S
+        for run in self._analysed_runs(list(self._entries)):
+            whole_burst = run[-1].end - run[0].place[1] >= 1.25 * BURST_S * self._rate_hz  # not just its quiet end
+            for entry in run:
+                hits, wants_receipt = list(self._hits_near(entry)), entry.frame.wants_receipt
+                if not self.hits.unfinished.isdisjoint(hits) or (wants_receipt and not hits and not whole_burst):
+                    needed.append(entry)
+                    continue
+                context.append(entry)
+                if not wants_receipt and entry.key in self._journal:
+                    if now_s >= (until_s := entry.arrival_s + JOURNAL_SPARE_S):
+                        self._unsave(entry)
+                    else:
+                        next_s = min(next_s, until_s)
+        failed = [entry for entry, due_s in self._late.items() if due_s == math.inf]
+        for entries, budget in ((needed, NEEDED_BYTES), (context, CONTEXT_BYTES), (failed, math.inf)):
+            excess = sum(entry.size for entry in entries) - (budget - _SLACK_BYTES)
+            for entry in sorted(entries, key=lambda each: (each.frame.wants_receipt, each.arrival_s)):
+                if excess > 0 or now_s >= entry.arrival_s + KEEP_S:
+                    excess -= entry.size
+                    self._forget(entry)
+                else:
+                    next_s = min(next_s, entry.arrival_s + KEEP_S)
+        self._expire_at_s = max(next_s, now_s + _EXPIRE_EVERY_S)
+        self._expire_at_bytes = max(CONTEXT_BYTES, self.bytes + _SLACK_BYTES)
+
+    def _forget(self, entry: Entry) -> None:
+        entry.kept = False
+        self.bytes -= entry.size
+        self._dormant -= entry.dormant
+        del self._entries[self._index(entry)], self._by_frame[entry.frame]
+        self._held.pop(entry, None)
+        self._late.pop(entry, None)
+        if self._journal or self._to_save:
+            self._unsave(entry)
+
+    # The journal
+
+    @property
+    def has_changes(self) -> bool:
+        return bool(self._to_save or self._obsolete)
+
+    def unanalysed_from_s(self, now_s: float) -> float:
+        """Every frame that arrived before this is analysed."""
+        entries = [*self._held, *self._late, *(entry for each in self._delivered for _, _, entry in each)]
+        return min((entry.arrival_s for entry in entries), default=now_s)
+
+    def save(self, entry: Entry) -> None:
+        """Put a frame in the journal with the next commit, unless it is safe already."""
+        if entry.kept and not self.is_safe(entry):
+            self._to_save[entry] = None
+
+    def take_changes(self, hits: Iterable[Hit]) -> tuple[list[tuple[Frame, float]], list[Key]]:
+        """For a commit with these hits: the frames to save, with their arrivals, and the rows to delete first."""
+        for hit in hits:
+            for entry in self._frames_of(hit) if hit.broken else ():
+                self.save(entry)
+        self._committing = saving, obsolete = list(self._to_save), list(self._obsolete)
+        self._to_save, self._obsolete = {}, {}
+        return [(entry.frame, entry.arrival_s) for entry in saving], obsolete
+
+    def committed(self, hits: Iterable[Hit], *, saved: bool) -> None:
+        (saving, obsolete), self._committing = self._committing, ([], [])
+        if not saved:
+            self._obsolete |= dict.fromkeys(obsolete)
+            self._to_save |= {entry: None for entry in saving if entry.kept}
+            return
+        for entry in saving:
+            self._journal[entry.key] = entry
+            self._obsolete.pop(entry.key, None)
+            self._expire_at_s = min(self._expire_at_s, entry.arrival_s + self._journal_s(entry))
+            if not entry.kept:
+                self._unsave(entry)
+        for hit in hits:
+            self._to_settle |= dict.fromkeys(self._frames_of(hit))
+
+    def restore(self, frames: Iterable[tuple[Frame, float]], unanalysed_from_s: float, now_s: float) -> list[Block]:
+        """Take up an earlier run's journal, after its hits and boots. Returns the blocks that it had yet to analyse."""
+        entries = []
+        for frame, arrival_s in frames:
+            try:
+                self.timeline.check(frame)
+            except FrameError:
+                self._obsolete[frame.boot_id, frame.first_index] = None
+            else:
+                entry = self._journal[frame.boot_id, frame.first_index] = self._enter(frame, min(arrival_s, now_s))
+                entries += [entry] if entry.frame is frame else []
+        for entry in entries:
+            measured = all(hit.completeness is not Completeness.UNMEASURED for hit in self._hits_near(entry))
+            entry.dormant = measured and entry.arrival_s < unanalysed_from_s - _ROUNDING_S
+            self._dormant += entry.dormant
+        for entry in entries:
+            if not entry.dormant:
+                self._wake(entry)
+        self._expire_at_s, lost = now_s, self.timeline.lost_samples
+        blocks = [block for entry in entries if not entry.dormant for block in self._order(entry, entry.arrival_s)]
+        blocks += self.poll(math.inf)
+        self._lost_in_replay = self.timeline.lost_samples - lost
+        return blocks
+
+    @staticmethod
+    def _journal_s(entry: Entry) -> float:
+        return KEEP_S if entry.frame.wants_receipt else JOURNAL_SPARE_S + _EXPIRE_EVERY_S
+
+    def _unsave(self, entry: Entry) -> None:
+        self._to_save.pop(entry, None)
+        if self._journal.get(entry.key) is entry:
+            del self._journal[entry.key]
+            self._obsolete[entry.key] = None
+
+    # Finding frames
+
+    def _place(self, boot_id: int, index: int) -> Key:
+        """Counted on from another frame of the boot, if there is one."""
+        entries = self._entries
+        at = bisect_left(entries, (boot_id + 1,), key=_place) - 1
+        if at < 0 or entries[at].place[0] != boot_id:
+            return boot_id, index
+        return boot_id, entries[at].place[1] + distance(entries[at].place[1], index)
+
+    def _index(self, entry: Entry) -> int:
+        return self._entries.index(entry, bisect_left(self._entries, entry.place, key=_place))
+
+    def _between(self, boot_id: int, first: int, end: int) -> list[Entry]:
+        low = bisect_right(self._entries, (boot_id, first - self._longest), key=_place)
+        high = bisect_left(self._entries, (boot_id, end), key=_place)
+        return [entry for entry in self._entries[low:high] if entry.end > first]
+
+    def _overlapping(self, entry: Entry) -> list[Entry]:
+        return self._between(*entry.place, entry.end)
+
+    def _marks(self, boot_id: int, first: int, last: int) -> list[Mark]:
+        _, start = self._place(boot_id, first)
+        return [_mark(entry.frame) for entry in self._between(boot_id, start, start + last - first + 1)]
+
+    def _frames_of(self, hit: Hit) -> list[Entry]:
+        boot_id, trigger = self._place(hit.device_boot_id, hit.trigger)
+        margin = round(BEFORE_HOLE_S * self._rate_hz)
+        return self._between(boot_id, trigger + hit.begins - margin, trigger + hit.ends + margin + 1)
+
+    def _hits_near(self, entry: Entry) -> Iterator[Hit]:
+        return self.hits.near(*entry.key, len(entry.frame.counts), round(BEFORE_HOLE_S * self._rate_hz))
+
+    def _run(self, entry: Entry, belongs: Callable[[Entry], bool]) -> list[Entry]:
+        """An entry with all those that belong, and that reach it with no sample missing."""
+        entries, boot_id = self._entries, entry.place[0]
+
+        def joins(at: int, other: Entry) -> bool:
+            before, after = entries[at - 1], entries[at]
+            return other.place[0] == boot_id and after.place[1] <= before.end and belongs(other)
+
+        first = last = self._index(entry)
+        while first and joins(first, entries[first - 1]):
+            first -= 1
+        while last + 1 < len(entries) and joins(last + 1, entries[last + 1]):
+            last += 1
+        return entries[first : last + 1]
+
+    def _analysed_runs(self, entries: Iterable[Entry]) -> Iterator[list[Entry]]:
+        seen: set[Entry] = set()
+        for entry in entries:
+            if entry.kept and not entry.pending and entry not in seen:
+                seen.update(run := self._run(entry, lambda each: not each.pending))
+                yield run

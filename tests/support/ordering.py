@@ -1,0 +1,15 @@
+"""A frame log as a reader of recordings uses it: frames go in, and the blocks that come out count as analysed."""
+
+from streamer.live.frame_log import FrameLog
+
+
+class Ordering(FrameLog):
+    """It also answers for its timeline."""
+
+    def push(self, frame, arrival_s):
+        _, blocks = self.add(frame, arrival_s)
+        self.settle(arrival_s)
+        return blocks
+
+    def __getattr__(self, name):
+        return getattr(vars(self).get("timeline"), name)
