@@ -37,7 +37,7 @@ log = logging.getLogger(__name__)
 CROWD = 20
 """With more rigs than this streaming, the worker saves processor time at the cost of fresh motion."""
 
-BLOCKS_PER_S = 1000
+BLOCKS_PER_S = 500
 LONGEST_BATCH_S = 0.2
 """In a crowd, quiet frames are batched so that all rigs together give about this many blocks, but for no longer."""
 

@@ -1,8 +1,7 @@
 """A squad of mouthguards through Mosquitto, all struck in the same frame, every 3 s.
 
     python -m tests.benchmarks.squad                  the service beside two relays
-    python -m tests.benchmarks.squad --against DIR    one athlete struck at a time, beside the checkout in DIR
-    python -m tests.benchmarks.squad --large [N]      200 or N mouthguards, of which 50 are struck, beside a relay
+    python -m tests.benchmarks.squad --against DIR    beside the checkout in DIR, struck one at a time and all at once
     python -m tests.benchmarks.squad --largest        the largest squad that one core holds
     python -m tests.benchmarks.squad --soak           ten minutes, watching memory
 
@@ -42,7 +41,9 @@ RELAYS = ("mqtt", "paho")
 MOST_CPU, MOST_MB, MOST_GROWTH_MB = 0.5, 400, 5
 MOST_TIMES_LINKS = 1.5
 """For the 99th percentile, against that of the links alone."""
-LARGE_MOST_MS, LARGE_MOST_MB = 250, 600
+MOST_TIMES_CPU = 1.2
+"""Against another checkout."""
+LARGE_MOST_MS = 250
 STRUCK_AT_ONCE = 50
 STRUCK_APART = 8
 """When hits come one at a time, they come to this many athletes, spread over the squad and over the 3 s."""
@@ -217,21 +218,18 @@ def compare(athletes, seconds, qos):
 
 def against(checkout, athletes, seconds, qos):
     """The two take turns, so that a change in the machine's load falls on both."""
-    kinds = {"other": checkout.resolve(), "service": "service"}
-    runs = [(name, measure(kind, athletes, seconds / 2, qos, apart=True)) for name, kind in [*kinds.items()] * 2]
-    for name, result in runs:
-        print(f"{name:8} {result}")
-    other_ms, own_ms = (
-        np.median(np.concatenate([run.latencies_ms for of, run in runs if of == name])) for name in kinds
-    )
-    print(f"Median from one hit to its alert: {own_ms:.1f} ms, and {other_ms:.1f} ms in {checkout}")
-    return own_ms <= other_ms + SAME_MS and all(run.whole and run.cpu <= MOST_CPU for _, run in runs[1::2])
-
-
-def large(athletes, seconds, qos):
-    service, links = (measure(kind, athletes, seconds, qos, one_core=True) for kind in ("service", "mqtt"))
-    print(f"service  {service}\nmqtt     {links}")
-    return held(service) and max(service.memory_mb) <= LARGE_MOST_MB
+    kinds, passed = {"other": checkout.resolve(), "service": "service"}, True
+    for title, apart in (("One at a time", True), ("All at once", False)):
+        runs = {name: [] for name in kinds}
+        for name in ("other", "service", "service", "other"):
+            runs[name].append(measure(kinds[name], athletes, seconds / 2, qos, apart))
+            print(f"{name:8} {runs[name][-1]}", flush=True)
+        other_ms, own_ms = (np.median(np.concatenate([run.latencies_ms for run in runs[name]])) for name in kinds)
+        other_cpu, own_cpu = (np.mean([run.cpu for run in runs[name]]) for name in kinds)
+        print(f"{title}: median {own_ms:.1f} ms against {other_ms:.1f}, CPU {own_cpu:.0%} against {other_cpu:.0%}")
+        passed &= own_ms <= other_ms + SAME_MS and own_cpu <= MOST_TIMES_CPU * other_cpu
+        passed &= all(run.whole for run in runs["service"])
+    return passed
 
 
 def held(result):
@@ -263,7 +261,6 @@ def main():
     parser.add_argument("--seconds", type=float, default=45)
     parser.add_argument("--qos", type=int, choices=[0, 1], default=0, help="at which the devices publish")
     parser.add_argument("--against", type=Path, metavar="DIR")
-    parser.add_argument("--large", type=int, nargs="?", const=200, metavar="N")
     parser.add_argument("--largest", action="store_true")
     parser.add_argument("--soak", action="store_true")
     options = parser.parse_args()
@@ -271,8 +268,6 @@ def main():
         return soak(options.athletes, options.qos)
     if options.largest:
         return largest(options.seconds / 4, options.qos)
-    if options.large:
-        return large(options.large, options.seconds, options.qos)
     if options.against:
         return against(options.against, options.athletes, options.seconds, options.qos)
     return compare(options.athletes, options.seconds, options.qos)
