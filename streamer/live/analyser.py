@@ -83,13 +83,12 @@ class Analyser:
         if impact := self._hits.take_window(self.windows.popleft()[0], to_pack=True):
             self._publish(impact, None)
 
-    def close_overdue(self, now_s: float, *, burst_ended: bool) -> None:
-        """Close what a stream that has stopped has left open. `burst_ended` says that no more may be on its way."""
-        for stream in Stream:
-            overdue_s = now_s - self._next_due_s[stream]
-            whole = burst_ended and overdue_s > CLOSE_BURST_AFTER_S and self.pipeline.burst_complete(stream)
-            if whole or overdue_s > CLOSE_AFTER_S:
-                self.flush(stream)
+    def close_overdue(self, stream: Stream, now_s: float, *, burst_ended: bool) -> None:
+        """Close what a stream has left open, if it has stopped. `burst_ended` says that no more is on its way."""
+        overdue_s = now_s - self._next_due_s[stream]
+        whole = burst_ended and overdue_s > CLOSE_BURST_AFTER_S and self.pipeline.burst_complete(stream)
+        if whole or overdue_s > CLOSE_AFTER_S:
+            self.flush(stream)
 
     def flush(self, stream: Stream) -> None:
         self._next_due_s[stream] = math.inf

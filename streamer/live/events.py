@@ -62,7 +62,7 @@ class Publish:
 
     message: Alert | Impact
     hit: bytes
-    """What a restart needs to give the hit the same id, should it come before the next commit."""
+    """What a restart needs to know the hit again, should it come before the next commit."""
     arrival_s: float | None
     """Of the frame that caused the message, if one did."""
 

@@ -97,7 +97,8 @@ class Hit:
         return self.discarded or not self.whole
 
     def pack(self) -> bytes:
-        packed: bytes = msgpack.Packer(buf_size=256).pack((_VERSION, *_stored_values(self)))
+        hit = replace(self, alerted=False, completeness=Completeness.UNMEASURED) if self.discarded else self
+        packed: bytes = msgpack.Packer(buf_size=256).pack((_VERSION, *_stored_values(hit)))
         return packed
 
     @classmethod
@@ -180,7 +181,7 @@ class Hits:
         """For the store. A new hit's alert does not wait for its marks, so they may be taken here."""
         if not hit.marks:
             hit.marks = _pack_marks(self._marks_of(hit))
-        return (replace(hit, alerted=False, completeness=Completeness.UNMEASURED) if hit.discarded else hit).pack()
+        return hit.pack()
 
     def note_published(self, hit_id: str) -> Hit:
         self.changed[hit := self.by_id[hit_id]] = None

@@ -223,10 +223,12 @@ class LiveRig:
         # Frames that wait for a late service show that the device is there as well as those that it has taken.
         self._note_streaming(self._presence.present(now_s) or self.batcher.due)
         self.coverage.tick(now.unix, silent=not self.streaming)
+        if not self.backlog.samples:
+            burst_ended = self.sends_bursts and self._frames.due_s == math.inf
+            for stream in (Stream.BACKFILL,) if len(self.batcher) else Stream:
+                analyser.close_overdue(stream, now_s, burst_ended=burst_ended)
         if now_s - self.batcher.arrival_s > self.batcher.wait_s:
             self._order(self.batcher.take())
-        if not (self.backlog.samples or len(self.batcher)):
-            analyser.close_overdue(now_s, burst_ended=self.sends_bursts and self._frames.due_s == math.inf)
         if analyser.windows:
             analyser.measure_window()  # under overload, there may never be a turn for it
         analyser.feed_wiring_monitor()

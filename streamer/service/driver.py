@@ -23,7 +23,7 @@ from schemas.rig import Rig
 from schemas.site import Site, SiteRig
 from streamer.live import events
 from streamer.live.coverage import Span
-from streamer.live.events import Acknowledge, Event
+from streamer.live.events import Acknowledge, Event, RigState
 from streamer.live.frame_log import KEEP_S
 from streamer.live.rig import LiveRig, Work
 from streamer.service.scheduler import Scheduler
@@ -174,7 +174,8 @@ class RigDriver:
         self._motion_topic = topics.rig(entry.id, "motion")
         self._unsaved_hits = UnsavedHits(driver.outlets.store.data_dir, entry.id)
         self._writes: list[Write] = []
-        """Of the messages since the last commit."""
+        self._in_commit: list[Write] = []
+        """Of the messages since the last commit began, and of those that it waits for."""
         self._listening: asyncio.Task[None] | None = predecessor._listening if predecessor else None
         self._committing: asyncio.Task[None] | None = None
         self._timer: asyncio.TimerHandle | None = None
@@ -302,13 +303,12 @@ class RigDriver:
                 if not outlets.offer(self._motion_topic, event.payloads):
                     live.motion.dropped += len(event.payloads)
             case events.Publish():
-                self._unsaved_hits.add(event.hit)
-                self._writes.append(Write.discarded())  # in case publishing raises
-                waited_s = None if event.arrival_s is None else self._now().steady_s - event.arrival_s
-                self._writes[-1] = outlets.publish(event.message, waited_s)
+                self._publish(event)
             case events.Commit():
-                writes, self._writes = self._writes, []
-                self._committing = asyncio.create_task(self._commit(event, writes, self._unsaved_hits.written))
+                self._in_commit, self._writes = self._writes, []
+                # One with hits keeps its place among the messages.
+                write = self._write(event.state, self._in_commit) if event.urgent else None
+                self._committing = asyncio.create_task(self._commit(event.state, write, self._unsaved_hits.written))
             case events.SendReceipt():
                 event.link(event.receipt)
             case events.AcknowledgeFrames():
@@ -322,14 +322,27 @@ class RigDriver:
             self._wake(self.live.tick(self._now()))
             self._driver.note_flow(self.live.id, self.live.streaming and not self.live.sends_bursts)
 
-    async def _commit(self, commit: events.Commit, messages: list[Write], hits_written: int) -> None:
-        state, store = commit.state, self._outlets.store
-        if not commit.urgent:
-            await asyncio.sleep(-time.monotonic() % GROUP_COMMITS_S)
+    def _publish(self, event: events.Publish) -> None:
+        message = event.message
+        self._unsaved_hits.add(event.hit)
+        self._writes.append(Write.discarded())  # in case publishing raises
+        waited_s = None if event.arrival_s is None else self._now().steady_s - event.arrival_s
+        self._writes[-1] = self._outlets.publish(message, waited_s)
+        if isinstance(message, Impact):
+            # Were the store to have the impact and not know it, a restart could replace it with a truncated one.
+            self._write(RigState(message.rig, hits={message.id: event.hit}), self._in_commit + self._writes)
+
+    def _write(self, state: RigState, after: list[Write]) -> Write:
         size = sum(frame.counts.nbytes for frame, _ in state.frames)
-        if saved := await store.committed(store.write(partial(write_state, state), size, after=messages)):
+        return self._outlets.store.write(partial(write_state, state), size, after=after)
+
+    async def _commit(self, state: RigState, write: Write | None, hits_written: int) -> None:
+        if write is None:
+            await asyncio.sleep(-time.monotonic() % GROUP_COMMITS_S)
+            write = self._write(state, self._in_commit)
+        if saved := await self._outlets.store.committed(write):
             self._unsaved_hits.clear(hits_written)
-        self._committing = None
+        self._committing, self._in_commit = None, []
         self._wake(self.live.committed(self._now(), saved=saved))
         if self.live.stopped:
             self.close()

@@ -143,8 +143,8 @@ class Streamer:
         self.device = Emulator(RIG, self._choice.getrandbits(32))
 
     def rest(self, seconds):
+        self._forgone |= {(self.device.boot_id, self.device.index + step * STEP) for step in range(len(self._playing))}
         self._playing.clear()
-        self._forgone.add((self.device.boot_id, self.device.index))
         self.device.skip(seconds * RATE)
 
     def forgo(self, payloads):

@@ -140,6 +140,16 @@ def test_an_impact_in_frames_that_come_long_after_their_turn_is_found():
     assert bench.sent[-1].peak_linear_g == pytest.approx(100, rel=0.05)
 
 
+def test_a_late_part_of_a_hit_is_closed_although_the_live_stream_always_has_a_batch_waiting():
+    bench, frames = Bench(), []
+    athlete = Athlete(frames.append)
+    athlete.take_hit()
+    athlete.stand(6)
+    bench.live.batcher.wait_s = 10
+    bench.send(frames[:3] + frames[12:100] + frames[3:7] + frames[100:140])
+    assert bench.story() == ["alert", (0, False)]
+
+
 # Receipts, PUBACKs and the journal
 
 

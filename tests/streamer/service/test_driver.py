@@ -296,6 +296,21 @@ def test_a_hit_whose_impact_the_store_discards_gets_no_receipt_until_it_is_journ
     play(story)
 
 
+def test_an_impact_that_is_stored_whole_is_not_replaced_after_a_kill_before_its_commit(play, monkeypatch):
+    async def story(bench):
+        frames = one_hit()
+        await bench.start("a")
+        await bench.send("a", frames[:30])
+        with monkeypatch.context() as patch:
+            patch.setattr(Store, "committed", lambda *_: asyncio.Future())
+            await bench.send("a", frames[30:])
+        await bench.start("a")
+        await bench.wait(2)
+        assert bench.of("a") == ["alert", (0, True)]
+
+    play(story)
+
+
 def test_frames_without_a_lull_do_not_hold_back_other_work_for_ever():
     class Busy:
         work = Work.SAMPLES
