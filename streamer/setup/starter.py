@@ -44,7 +44,7 @@ id = "p12"
 athlete = "No. 12"
 file = "helmet.toml"
 source = "mqtt"
-# alerts = { linear_g = 65 }       # levels for this athlete alone
+# alerts = { linear_g = 65 }       # levels for this rig, whoever wears it
 
 # [[rigs]]
 # id = "bench"
