@@ -1,4 +1,7 @@
-"""What the serial and BLE sources share: decoding, reconnecting, sending receipts and saying what is wrong."""
+"""A rig that sends a byte stream, over a serial port or Bluetooth LE, as frames or as text.
+
+The two kinds share the decoding, the reconnecting, the receipts and the saying of what is wrong.
+"""
 
 import asyncio
 import time
@@ -12,6 +15,8 @@ from firmware_bridge.wire.cobs_stream import StreamDecoder, encode_stream_receip
 from firmware_bridge.wire.frames import Frame, FrameError
 from firmware_bridge.wire.receipts import Receipt
 from firmware_bridge.wire.text_lines import TextDecoder
+from schemas.errors import InputError
+from schemas.rig import Rig
 from schemas.site import SiteRig
 
 SILENCE_S = 15.0
@@ -142,3 +147,17 @@ class Source(ABC):
                 self._on_frame(frame, arrival_s)
             except FrameError:
                 self._refused_frames += 1
+
+
+def open_source(site_rig: SiteRig, rig: Rig, on_frame: OnFrame) -> Source:
+    """A source that does nothing until it is run. Each library is imported only if a rig needs it."""
+    decoder = TextDecoder(rig) if site_rig.format == "text" else StreamDecoder()
+    if site_rig.source == "serial":
+        from firmware_bridge.links.serial_port import SerialSource
+
+        return SerialSource(site_rig, decoder, on_frame)
+    if site_rig.source == "ble":
+        from firmware_bridge.links.ble import BleSource
+
+        return BleSource(site_rig, decoder, on_frame)
+    raise InputError(f"rig {site_rig.id} sends over MQTT; subscribe to its raw topic instead")

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from firmware_bridge.block import Block
 from firmware_bridge.links.mqtt import MqttLink, connect
-from firmware_bridge.links.open import Source, open_source
+from firmware_bridge.links.source import Source, open_source
 from firmware_bridge.raw import encoding
 from firmware_bridge.raw.recorder import FLUSH_S
 from firmware_bridge.raw.writer import RawFile

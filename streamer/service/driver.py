@@ -11,7 +11,7 @@ from functools import partial
 from typing import Any, NoReturn
 
 from firmware_bridge.links.mqtt import RawIntake, session_key
-from firmware_bridge.links.open import Source, open_source
+from firmware_bridge.links.source import Source, open_source
 from firmware_bridge.raw import RawRecorder
 from firmware_bridge.wire.frames import Frame
 from firmware_bridge.wire.receipts import Receipt, encode_receipt

@@ -49,8 +49,8 @@ class _WorkerCollector(Collector):
         recorder, motion = worker.recorder, worker.motion_link.throttle
         for kind, name, meaning, value in (
             (gauge, "online", "1 while connected and ready for data", worker.online),
-            (gauge, "outbox_alerts", "Alerts that the broker has not confirmed", worker.outbox.depth("alert")),
-            (gauge, "outbox_impacts", "Impacts that the broker has not confirmed", worker.outbox.depth("impact")),
+            (gauge, "outbox_alerts", "Alerts that the broker has not passed on", worker.outbox.depth("alert")),
+            (gauge, "outbox_impacts", "Impacts that the broker has not passed on", worker.outbox.depth("impact")),
             (gauge, "store_queued_bytes", "Waiting to be stored", worker.store.waiting_bytes),
             (gauge, "recording_queued_bytes", "Waiting to be recorded", recorder.queued_bytes if recorder else 0),
             (gauge, "disk_faults", "Failing writers: the store, the recorder", len(worker.disk_faults())),

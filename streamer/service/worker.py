@@ -98,7 +98,7 @@ class Worker:
             quiet=True,
         )
         self.store = Store(site.data_dir, scheduler.stand_back)
-        self.outbox = Outbox(endpoints, self.store, ids, on_confirm=self._copy)
+        self.outbox = Outbox(endpoints, self.store, ids, on_delivered=self._copy)
         self._board = StatusBoard(name, self._control, self._pack_status, partial(self._copy, retain=True))
         self._board.set_rigs(rigs)
         self.alerts = OpenAlerts(ids, self.store, self._board.changed)
@@ -112,7 +112,7 @@ class Worker:
         outlets = Outlets(self._publish, self._offer_motion, self._board.changed, self.store, recorder)
         self.driver = Driver(endpoints, scheduler, outlets, self.roster.levels_at)
         self.driver.apply(site, rigs)
-        self._sleep = self.driver.clock.suspend_detector
+        self._suspend_detector = self.driver.clock.suspend_detector
         self._connected_s = self._announce_at_s = 0.0
         self._was_online = False
         self._stopping = False
@@ -162,7 +162,7 @@ class Worker:
 
     def problems(self) -> list[str]:
         """Sentences for a person, about the worker as a whole."""
-        problems = [*self.disk_faults().values(), *filter(None, [self.outbox.problem, self._sleep.problem])]
+        problems = [*self.disk_faults().values(), *filter(None, [self.outbox.problem, self._suspend_detector.problem])]
         if self._control.connected and self._requests.link.problem:
             problems.append(f"Dashboards cannot see or change the roster: {self._requests.link.problem}")
         if self.roster.unsaved:
@@ -279,7 +279,7 @@ class Worker:
     async def _tick(self) -> None:
         while True:
             await self._scheduler.stand_back()
-            self._sleep.look()
+            self._suspend_detector.look()
             now = time.monotonic()
             self._board.tick(now)
             self._announce(now)

@@ -228,7 +228,7 @@ class Database:
         """The write-ahead log holds earlier states of pages. False if a reader keeps it from being emptied."""
         return not self.connection.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]
 
-    def confirm(self, kind: Kind, impact_id: str, revision: int = 0) -> None:
+    def mark_sent(self, kind: Kind, impact_id: str, revision: int = 0) -> None:
         """The broker has this revision. A newer one is still to be sent."""
         self.connection.execute(
             f"UPDATE records SET {kind}_unsent = 0 WHERE id = ? AND {kind}_revision + corrections <= ?",

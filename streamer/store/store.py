@@ -95,9 +95,9 @@ class Store:
     def add(self, message: PackedMessage) -> Write:
         return self.write(lambda database: database.add(message), len(message.payload), bulky=message.kind == "impact")
 
-    def confirm(self, message: PackedMessage) -> None:
+    def mark_sent(self, message: PackedMessage) -> None:
         kind, impact_id, revision = message.kind, message.id, message.revision
-        self.write(lambda database: database.confirm(kind, impact_id, revision))
+        self.write(lambda database: database.mark_sent(kind, impact_id, revision))
 
     def acknowledge(self, rig: str, ack: Ack) -> None:
         self.write(lambda database: database.acknowledge(rig, ack), len(ack.note))

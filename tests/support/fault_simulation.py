@@ -85,7 +85,7 @@ class Life:
         driver_module.CROWD = 0 if world.lives % 2 else 20
         ids, scheduler = list(world.wearers), Scheduler()
         self.store = Store(world.folder, scheduler.stand_back, thread=self)
-        self.outbox = Outbox([], self.store, ids, on_confirm=lambda *_: None, make_link=partial(AlertLink, self))
+        self.outbox = Outbox([], self.store, ids, on_delivered=lambda *_: None, make_link=partial(AlertLink, self))
         self.alerts = OpenAlerts(ids, self.store, lambda rig: None)
         outlets = Outlets(self._publish, lambda *_: True, lambda rig: None, self.store)
         self.driver = Driver([], scheduler, outlets, lambda rig, time: LEVELS)

@@ -84,6 +84,6 @@ def fill_store(data_dir, records):
         for record in records:
             for parcel in (PackedMessage.of(message) for message in (record.alert, record.impact) if message):
                 database.add(parcel)
-                database.confirm(parcel.kind, parcel.id)
+                database.mark_sent(parcel.kind, parcel.id)
             if record.ack:
                 database.acknowledge(parcel.rig, record.ack)

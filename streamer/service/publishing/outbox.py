@@ -115,7 +115,7 @@ class Outbox:
         store: Store,
         rigs: Sequence[str],
         *,
-        on_confirm: Callable[[str, bytes], None],
+        on_delivered: Callable[[str, bytes], None],
         make_link: Callable[[Sequence[Endpoint], Kind, Callable[[], None]], EchoLink] = EchoLink,
     ) -> None:
         self._queues = {
@@ -125,7 +125,7 @@ class Outbox:
         self.link = self._alerts.link
         self._store = store
         self._rigs = rigs
-        self._on_confirm = on_confirm
+        self._on_delivered = on_delivered
         self._attempts: Counter[str] = Counter()
 
     def depth(self, kind: Kind) -> int:
@@ -223,8 +223,8 @@ class Outbox:
             if queue is self._impacts:
                 self._attempts.pop(message.id, None)
             queue.note_delivery(message, _now())
-            self._store.confirm(message)
-            self._on_confirm(topics.rig(message.rig, message.kind), message.payload)
+            self._store.mark_sent(message)
+            self._on_delivered(topics.rig(message.rig, message.kind), message.payload)
             self._pump()
             return
         log.debug("%s: %s %s did not get through", message.rig, message.kind, message.id)

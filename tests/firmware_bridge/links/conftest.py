@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from serial.tools.list_ports_common import ListPortInfo
 
-from firmware_bridge.links.open import open_source
+from firmware_bridge.links.source import open_source
 from firmware_bridge.wire.cobs_stream import encode_stream
 from firmware_bridge.wire.frames import Frame
 from schemas.site import SiteRig

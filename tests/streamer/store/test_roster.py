@@ -161,13 +161,13 @@ def test_a_correction_is_unsent_until_its_own_revision_is_confirmed(club):
                 (each.id, each.revision, b"Athlete B" in each.payload) for each in database.unsent(["p1"], "impact", 9)
             ]
 
-        database.confirm("impact", "16", 0)
+        database.mark_sent("impact", "16", 0)
         assert unsent() == [("16", 1, True)]
-        database.confirm("impact", "16", 1)
+        database.mark_sent("impact", "16", 1)
         assert unsent() == []
         # Measured again by a worker that has not yet heard of the correction.
         database.add(PackedMessage.of(samples.impact("16", "p1", "Athlete A", samples=3, athlete_id="a", revision=1)))
-        database.confirm("impact", "16", 1)
+        database.mark_sent("impact", "16", 1)
         assert unsent() == [("16", 3, True)]
 
 

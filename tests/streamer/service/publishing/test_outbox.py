@@ -36,7 +36,7 @@ async def running(outbox, store):
 
 def make(broker, folder, account=None):
     store, url = Store(folder), broker.url.replace("//", f"//{account}:secret@" if account else "//")
-    return Outbox([Endpoint.parse(url)], store, ["p07"], on_confirm=lambda *_: None), store
+    return Outbox([Endpoint.parse(url)], store, ["p07"], on_delivered=lambda *_: None), store
 
 
 async def test_alerts_go_first_and_what_overflows_comes_from_the_store(tmp_path, monkeypatch):
