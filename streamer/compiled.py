@@ -8,8 +8,10 @@ levels deep, share one set of options, and are always given the same types.
 import gc
 import hashlib
 import logging
+import os
 import time
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any, TypeVar, cast
@@ -25,45 +27,57 @@ log = logging.getLogger(__name__)
 
 _OPTIONS = {
     "error_model": "numpy",  # dividing by zero gives infinity, with no check at each division
-    # `njit` takes this option, though its manual omits it. Without it, each function is compiled a second time, for
-    # callers in C.
-    "no_cfunc_wrapper": True,
+    # `njit` takes the next two, though its manual omits them. They spare it work that no kernel here needs.
+    "no_cfunc_wrapper": True,  # a second copy of each function, for callers in C
+    "no_rewrites": True,  # passes for array expressions; without them a record's field is `a.b`, never `a["b"]`
 }
 _KERNEL_MARK = "is_headstream_kernel"
 _REPORT_EVERY_S = 3.0
-_OBJECTS_BETWEEN_COLLECTIONS = 100_000
+_YOUNG_ONLY = 10_000, 10**6, 10**6
+"""Thresholds for the garbage collector, whose full collections would otherwise take a twentieth of the time."""
+_OPTIMISATION = "NUMBA_OPT"
 
 
 class _WhileCompiling(event.Listener):  # type: ignore[misc]
-    """Logs progress at INFO. A kernel that comes from the cache raises no event, so a later start says nothing.
+    """Logs progress at INFO, and shortens the wait. A kernel that comes from the cache raises no event.
 
-    It also has the garbage collector run seldom, which would otherwise take a tenth of the time.
+    Other people's functions are left alone.
     """
 
     def __init__(self) -> None:
-        self._kernel: Any = None
-        self._thresholds = gc.get_threshold()
+        self._under_way: list[ExitStack] = []
+        """What to undo at the end of a kernel, and of each helper that is being compiled within it."""
+        self._module = ""
         self._began_s = self._spent_s = 0.0
         self._report_at_s = _REPORT_EVERY_S
 
     def on_start(self, started: Any) -> None:
-        dispatcher = started.data["dispatcher"]
-        if self._kernel is None and _KERNEL_MARK in vars(dispatcher.py_func):
-            if not self._spent_s:
+        function, undo = started.data["dispatcher"].py_func, ExitStack()
+        if not self._under_way:
+            if _KERNEL_MARK not in vars(function):
+                return
+            if not self._module:
                 log.info("compiling for this machine; the result is kept, so later starts are quick")
-            self._kernel, self._thresholds, self._began_s = dispatcher, gc.get_threshold(), time.monotonic()
-            gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+            self._module, self._began_s = function.__module__, time.monotonic()
+            undo.callback(gc.set_threshold, *gc.get_threshold())
+            gc.set_threshold(*_YOUNG_ONLY)
+        elif _OPTIMISATION not in os.environ:
+            # A helper's own machine code never runs: the kernel takes in its instructions, and optimises that in full.
+            os.environ[_OPTIMISATION] = "1"
+            undo.callback(numba.config.reload_config)
+            undo.callback(os.environ.pop, _OPTIMISATION)
+        self._under_way.append(undo)
 
     def on_end(self, ended: Any) -> None:
-        if self._kernel is None:
+        if not self._under_way:
             return
+        self._under_way.pop().close()
         spent_s = self._spent_s + time.monotonic() - self._began_s
         if spent_s >= self._report_at_s:
             self._report_at_s = spent_s + _REPORT_EVERY_S
-            log.info("compiling: %.0f s so far, now at %s", spent_s, self._kernel.py_func.__module__)
-        if ended.data["dispatcher"] is self._kernel:
-            self._kernel, self._spent_s = None, spent_s
-            gc.set_threshold(*self._thresholds)
+            log.info("compiling: %.0f s so far, now at %s", spent_s, self._module)
+        if not self._under_way:
+            self._spent_s = spent_s
 
 
 event.register("numba:compile", _WhileCompiling())

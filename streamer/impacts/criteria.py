@@ -87,33 +87,24 @@ def damage(alpha: Floats, period_s: float) -> float:
 
     Damping is proportional to stiffness, so the system splits into three oscillators.
     """
-    # Rounding the period to four figures lets a rig's windows share their coefficients.
-    steps, squares = _mode_steps(float(f"{period_s:.4g}")), np.zeros(len(alpha))
-    _add_square_swings(_MODES.T @ alpha.T, steps, squares)
-    return _DAMAGE_SCALE * math.sqrt(squares.max())
+    # Rounding the period to four figures, and the length to a power of two, lets windows share a response.
+    length = 2 << (len(alpha) - 1).bit_length()
+    spectra = np.fft.rfft(_MODES.T @ alpha.T, length) * _mode_responses(float(f"{period_s:.4g}"), length)
+    swings = np.fft.irfft(spectra, length)[:, : len(alpha)]
+    return _DAMAGE_SCALE * float(resultant(swings.T).max())
 
 
-@lru_cache(maxsize=32)
-def _mode_steps(period_s: float) -> NDArray[np.complex128]:
-    """(3, 3): for each oscillator, what its next state takes from its state, from the last sample and from the next.
-
-    The state is a complex number, whose imaginary part is the displacement.
-    """
+@lru_cache(maxsize=8)
+def _mode_responses(period_s: float, length: int) -> NDArray[np.complex128]:
+    """The spectrum of each oscillator's displacement after one sample of 1, padded with zeros from half the length."""
     decay = _DAMAGE_DAMPING_S * _MODE_STIFFNESS / 2
-    pole = -decay + 1j * np.sqrt(_MODE_STIFFNESS - decay**2)
+    pole = (-decay + 1j * np.sqrt(_MODE_STIFFNESS - decay**2))[:, None]
     growth = np.expm1(pole * period_s)
     after_step, after_ramp = growth / pole, (growth / (pole * period_s) - 1) / pole
-    return np.column_stack([1 + growth, (after_step - after_ramp) / pole.imag, after_ramp / pole.imag])
-
-
-@kernel
-def _add_square_swings(drives: Floats, steps: NDArray[np.complex128], squares: Floats) -> None:
-    for mode in range(len(drives)):
-        state, last = 0j, 0.0
-        for n in range(len(squares)):
-            state = steps[mode, 0] * state + (steps[mode, 1] * last + steps[mode, 2] * drives[mode, n])
-            squares[n] += state.imag**2
-            last = drives[mode, n]
+    # The sample rises from the one before, falls to the next, and then the oscillator swings freely.
+    free = (growth * after_ramp + after_step) * np.exp(pole * period_s * np.arange(length // 2 - 1))
+    spectra: NDArray[np.complex128] = np.fft.rfft(np.hstack([after_ramp, free]).imag / pole.imag, length)
+    return spectra
 
 
 def combined_probability(peak_g: float, peak_rad_s2: float) -> float:

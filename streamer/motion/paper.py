@@ -92,7 +92,8 @@ def _square_root(xx: float, yy: float, zz: float, xy: float, xz: float, yz: floa
 @helper
 def turned(orientation: Quaternion, turn: Vector) -> Quaternion:
     """Q exp(turn), for a rotation vector in head axes."""
-    squared = turn[0] * turn[0] + turn[1] * turn[1] + turn[2] * turn[2]
+    a, b, d = turn
+    squared = a * a + b * b + d * d
     if squared < 1e-3:  # these terms are exact to rounding, and far cheaper than the functions
         cosine = 1 - squared * (1 / 8 - squared * (1 / 384 - squared * (1 / 46080)))
         sinc = 0.5 - squared * (1 / 48 - squared * (1 / 3840 - squared * (1 / 645120)))
@@ -101,7 +102,7 @@ def turned(orientation: Quaternion, turn: Vector) -> Quaternion:
         cosine, sinc = math.cos(0.5 * angle), math.sin(0.5 * angle) / angle
     w, x, y, z = orientation
     unit = 1.5 - 0.5 * (w * w + x * x + y * y + z * z)  # keeps rounding from growing the norm over a match
-    c, a, b, d = cosine * unit, turn[0] * sinc * unit, turn[1] * sinc * unit, turn[2] * sinc * unit
+    c, a, b, d = cosine * unit, a * sinc * unit, b * sinc * unit, d * sinc * unit
     return (
         w * c - x * a - y * b - z * d,
         w * a + x * c + y * d - z * b,

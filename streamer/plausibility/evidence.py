@@ -14,7 +14,7 @@ from firmware_bridge.block import Block
 from schemas.rig import Rig
 from schemas.units import Floats, G
 from streamer.compiled import kernel
-from streamer.plausibility.turn_fit import BINS, fit_turn
+from streamer.plausibility.turn_fit import BINS
 
 BIN_S = 0.01
 STILL_S = 0.9
@@ -136,11 +136,10 @@ def distance(first: Floats, second: Floats) -> float:
 
 
 def warm_up() -> None:
-    """Compile the kernels that gather evidence, and those that judge it."""
+    """Compile the kernels that gather evidence."""
     table, mean = np.zeros((ROWS, 3)), np.zeros(3)
     gather(np.zeros((BINS, 1, 3)), np.arange(3, dtype=np.intp), 0, 1, table)
     summarise(table, BINS, 1, np.eye(3), mean)
-    list(fit_turn(np.eye(3, 15), table[:BINS], np.ones((BINS, 3)), np.ones(3), 0))
 
 
 class Evidence:

@@ -12,7 +12,6 @@ from collections.abc import Generator
 import numpy as np
 
 from schemas.units import Floats
-from streamer.compiled import kernel
 
 BINS = 16
 """In a window of samples."""
@@ -45,16 +44,16 @@ def fit_turn(
     terms = _without_linear(terms)
     unknowns = np.concatenate([_first_guess(terms, start), np.zeros(channels)])
     priors = np.concatenate([np.full(_OMEGAS, FASTEST_RAD_S**-2), (offsets + 1e-6) ** -2])
-    slopes, least = np.empty((6 + channels + 1, channels)), math.inf
+    least = math.inf
     for step in range(MOST_STEPS):
-        if step % 4 == 3:  # a model that fits seldom gets this far
+        if step % 2:
             yield
-        system = np.zeros((len(unknowns), len(unknowns) + 1))
-        cost = _normal_equations(terms, unknowns, priors, slopes, system)
+        residuals, jacobian = _linearised(terms, unknowns)
+        cost = float(residuals @ residuals + priors @ unknowns**2)
         if abs(cost - least) < 0.02 * cost or not math.isfinite(cost):
             break
         least = min(least, cost)
-        unknowns += np.linalg.solve(system[:, :-1], system[:, -1])
+        unknowns += np.linalg.solve(jacobian @ jacobian.T + np.diag(priors), jacobian @ residuals - priors * unknowns)
     return least
 
 
@@ -91,41 +90,15 @@ def _without_linear(terms: Floats) -> Floats:
     return left
 
 
-@kernel
-def _normal_equations(terms: Floats, unknowns: Floats, priors: Floats, slopes: Floats, system: Floats) -> float:
-    """Return χ², and fill in `system` for the next step, with the right side as its last column.
-
-    `slopes` is room for a bin's Jacobian, and for its residuals as the last row.
-    """
-    channels, last, cost = terms.shape[2], len(slopes) - 1, 0.0
-    for each in range(len(unknowns)):
-        system[each, each], system[each, len(unknowns)] = priors[each], -priors[each] * unknowns[each]
-        cost += priors[each] * unknowns[each] ** 2
-    for index in range(BINS):
-        rows, before, after = terms[index], 3 * index, 3 * index + 3
-        for channel in range(channels):
-            left = rows[_SEEN, channel]
-            for i in range(3):
-                lever, pull, sweep = rows[_LEVERS + i, channel], 0.0, 0.0
-                for j in range(3):
-                    pull += rows[_FORMS + 3 * i + j, channel] * (unknowns[after + j] + unknowns[before + j]) / 2
-                    sweep += rows[_FORMS + 3 * i + j, channel] * (unknowns[after + j] - unknowns[before + j]) / 12
-                left -= pull * (unknowns[after + i] + unknowns[before + i]) / 2
-                left -= (lever + sweep) * (unknowns[after + i] - unknowns[before + i])
-                slopes[i, channel], slopes[3 + i, channel] = pull - lever, pull + lever
-            for other in range(channels):
-                slopes[6 + other, channel] = rows[_OFFSETS + other, channel]
-                left -= rows[_OFFSETS + other, channel] * unknowns[_OMEGAS + other]
-            slopes[last, channel] = left
-            cost += left**2
-        for i in range(last):
-            row = before + i if i < 6 else _OMEGAS + i - 6
-            for j in range(i, last + 1):
-                product = 0.0
-                for channel in range(channels):
-                    product += slopes[i, channel] * slopes[j, channel]
-                column = before + j if j < 6 else _OMEGAS + j - 6
-                system[row, column] += product
-                if i < j < last:
-                    system[column, row] += product
-    return cost
+def _linearised(terms: Floats, unknowns: Floats) -> tuple[Floats, Floats]:
+    """What the fit leaves of each reading, and the Jacobian of the fit: (unknowns, readings)."""
+    levers, forms, by_offset = terms[:, _LEVERS:_FORMS], terms[:, _FORMS:_SEEN], terms[:, _OFFSETS:]
+    omega = unknowns[:_OMEGAS].reshape(-1, 1, 3)
+    middles, changes = (omega[1:] + omega[:-1]) / 2, omega[1:] - omega[:-1]
+    pulls, sweeps = ((each @ forms.reshape(BINS, 3, -1)).reshape(BINS, 3, -1) for each in (middles, changes / 12))
+    fitted = (middles @ pulls + changes @ (levers + sweeps))[:, 0] + unknowns[_OMEGAS:] @ by_offset
+    jacobian = np.zeros((len(unknowns), BINS, terms.shape[2]))
+    by_edge, bins = jacobian[:_OMEGAS].reshape(BINS + 1, 3, BINS, -1), np.arange(BINS)
+    by_edge[bins, :, bins], by_edge[bins + 1, :, bins] = pulls - levers, pulls + levers
+    jacobian[_OMEGAS:] = by_offset.swapaxes(0, 1)
+    return (terms[:, _SEEN] - fitted).ravel(), jacobian.reshape(len(unknowns), -1)

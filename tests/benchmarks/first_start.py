@@ -7,7 +7,6 @@ A start is a fresh process that imports the service and warms it up, as `serve` 
 
 import argparse
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -42,7 +41,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--against", type=Path, metavar="DIR", help="another checkout, such as that of 5dc94fd")
     parser.add_argument("--method", default="fused")
-    parser.add_argument("--runs", type=int, default=3, help="of which the median counts")
+    parser.add_argument("--runs", type=int, default=3, help="of which the quickest counts")
     options = parser.parse_args()
     checkouts = [ROOT, *([options.against.resolve()] if options.against else [])]
 
@@ -54,11 +53,11 @@ def main():
                 times_s.append([start_s(checkout, options.method, cache) for _ in ("first", "later")])
 
     print(f"{'first, s':>9}{'later, s':>10}")
-    medians_s = [[statistics.median(each) for each in zip(*times_s, strict=True)] for times_s in runs]
-    for checkout, (first_s, later_s) in zip(checkouts, medians_s, strict=True):
+    least_s = [[min(each) for each in zip(*times_s, strict=True)] for times_s in runs]
+    for checkout, (first_s, later_s) in zip(checkouts, least_s, strict=True):
         print(f"{first_s:9.1f}{later_s:10.1f}  {checkout}")
     if options.against:
-        share = medians_s[0][0] / medians_s[1][0]
+        share = least_s[0][0] / least_s[1][0]
         print(f"A first start takes {share:.2f} of the other's time")
         sys.exit(f"too slow: the limit is {LIMIT:.2f}" if share > LIMIT else 0)
 

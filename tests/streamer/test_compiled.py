@@ -58,16 +58,16 @@ def test_a_command_shows_progress_while_it_compiles_and_nothing_once_that_is_cac
     assert first.stdout == later.stdout
 
 
-def test_a_long_compilation_keeps_reporting_and_leaves_the_garbage_collector_as_it_was(caplog, monkeypatch, tmp_path):
+def test_a_long_compilation_keeps_reporting_and_leaves_the_process_as_it_was(caplog, monkeypatch, tmp_path):
     clock = itertools.count(step=10)
     monkeypatch.setattr(compiled, "time", SimpleNamespace(monotonic=lambda: next(clock)))
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
-    thresholds = gc.get_threshold()
+    before = gc.get_threshold(), os.environ.get("NUMBA_OPT"), numba.config.OPT
     with caplog.at_level(logging.INFO, "streamer.compiled"):
         assert numba.njit(lambda x: x + 1)(1) == 2
         assert not caplog.records  # that function is not ours
-        assert compiled.kernel(lambda x: x + 2)(1) == 3
+        assert compiled.kernel(lambda x: max(x, 3))(1) == 3
         with pytest.raises(numba.TypingError):
             compiled.kernel(lambda x: x.nothing)(1)
     assert any("s so far" in message for message in caplog.messages)
-    assert gc.get_threshold() == thresholds
+    assert (gc.get_threshold(), os.environ.get("NUMBA_OPT"), numba.config.OPT) == before

@@ -145,7 +145,8 @@ def allowed_share(f: Filter, x: float, y: float, z: float) -> float:
     if needed <= shown:
         return share
     needed, shown = math.sqrt(needed), math.sqrt(shown)
-    possible = needed <= shown + math.sqrt(_noise_allowance(f) + _motion_allowance(f, 0.0)[0])
+    allowance, _ = _motion_allowance(f, 0.0)
+    possible = needed <= shown + math.sqrt(_noise_allowance(f) + allowance)
     return share if possible else share * math.sqrt(shown / needed)
 
 

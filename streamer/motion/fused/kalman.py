@@ -198,7 +198,8 @@ def measure(f: Filter, covariance: Floats, by_state: Floats) -> tuple[Floats, Fl
             add(jacobian[m], lag_s * by_state[UNKNOWNS + m, OMEGA + i], by_state[ALPHA + i])
             for j in range(3):
                 # The residuals are quadratic in ω, which their Jacobian misses while ω is uncertain.
-                weight = equation[levi_civita(i, j)[2]] * (1.0 if i == j else 0.5)
+                _, _, product = levi_civita(i, j)
+                weight = equation[product] * (1.0 if i == j else 0.5)
                 curvature += 2 * square(weight) * covariance[OMEGA + i, OMEGA + i] * covariance[OMEGA + j, OMEGA + j]
         noise = sensors.noise + curvature * (span_s + tuning.CURVATURE_S)
         variances[m] = noise / span_s + mistimed + IGNORED * step.spoilt
