@@ -1,7 +1,10 @@
-"""A message as one line for a terminal."""
+"""Text for a terminal: a message as one line, and a table as aligned lines."""
 
 import math
+from collections.abc import Iterator, Sequence
 from datetime import datetime
+
+from rich.cells import cell_len, set_cell_size
 
 from schemas.flags import meaning, suspect_reason
 from schemas.messages import Ack, Alert, ImpactSummary, MotionSample, RigStatus, WorkerStatus
@@ -10,6 +13,14 @@ from schemas.messages import Ack, Alert, ImpactSummary, MotionSample, RigStatus,
 def printable(text: str) -> str:
     """Users' text, without the control characters that a terminal would obey."""
     return "".join(each if each.isprintable() else " " for each in text)
+
+
+def in_columns(rows: Sequence[Sequence[str]], numeric: int = 0) -> Iterator[str]:
+    """The first `numeric` columns are aligned on the right. No line is wrapped, however narrow the terminal."""
+    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        cells = [*map(str.rjust, row[:numeric], widths), *map(set_cell_size, row[numeric:], widths[numeric:])]
+        yield "  ".join(cells).rstrip()
 
 
 def _clock(unix_s: float | None) -> str:

@@ -9,10 +9,8 @@ from schemas.messages import Alert
 from streamer.impacts.window import Window
 from streamer.live.hits import Hits
 from streamer.pipeline import Detection
-from streamer.report.reported_impact import Exposure, Foremost, ImpactRecord, ReportedImpact
+from streamer.report.reported_impact import ReportedImpact
 from streamer.report.tables import ImpactList
-
-LISTED_IMPACTS = 20
 
 WearerKeys = Callable[[str, float], Mapping[str, str | None]]
 """For a rig and a time, the keys of a message that say whose hit it is, if they are to change."""
@@ -31,8 +29,6 @@ class Findings:
         self._alerts: dict[str, int] = {}
         self._impacts: dict[str, int] = {}
         """Where in the spool each is, by id."""
-        self.exposure = Exposure()
-        self.foremost = Foremost(LISTED_IMPACTS)
 
     def add(self, detections: Iterable[Detection], period_s: float) -> None:
         for each in detections:
@@ -44,18 +40,14 @@ class Findings:
                 (self._alerts if isinstance(message, Alert) else self._impacts)[message.id] = self._spool.tell()
                 pickle.dump(message, self._spool)
 
-    def finish(self, path: Path) -> Iterator[ImpactRecord]:
-        """Every impact, in the order found. Going through them counts them, and writes them to `path` as JSON."""
+    def finish(self, path: Path) -> Iterator[ReportedImpact]:
+        """Every impact, in the order found. Going through them writes them to `path` as JSON."""
         with path.open("w", encoding="utf-8", newline="") as file:
             impacts = ImpactList(file)
             for name, place in self._impacts.items():
                 impact = self._load(place)
-                record = ImpactRecord(name, self._load(self._alerts[name]) if name in self._alerts else None, impact)
-                reported = ReportedImpact.of(record)
-                self.exposure.add(reported)
-                self.foremost.add(reported)
                 impacts.add(impact)
-                yield record
+                yield ReportedImpact.join(self._load(self._alerts[name]) if name in self._alerts else None, impact)
             impacts.finish()
 
     def _load(self, place: int) -> Any:

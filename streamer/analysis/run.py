@@ -18,10 +18,10 @@ from streamer.plausibility.explanations import unlike_a_head
 from streamer.plausibility.watch import PlausibilityWatch
 from streamer.recordings import Recording
 from streamer.report import foxglove
-from streamer.report.document import write_report
+from streamer.report.document import Digest, write_report
 from streamer.report.formats import count, moment, place
-from streamer.report.reported_impact import Exposure, ReportedImpact
 from streamer.report.tables import ImpactList
+from streamer.terminal_lines import in_columns
 
 MOTION, IMPACTS, REPORT, MCAP = OUTPUTS = ("motion.csv", ImpactList.FILE_NAME, "report.html", foxglove.FILE_NAME)
 
@@ -30,6 +30,7 @@ SLOWEST_HZ = 10
 
 _HEADINGS = ("time", "g", "rad/s²", "rad/s", "location", "alert", "flags")
 _NUMERIC_COLUMNS = 4
+LISTED_IMPACTS = 20
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,10 +40,7 @@ class Outcome:
     duration_s: float
     """The time that the samples cover, without the gaps."""
 
-    exposure: Exposure
-    foremost: list[ReportedImpact]
-    """In order of time."""
-
+    digest: Digest
     warnings: list[str]
 
 
@@ -100,7 +98,8 @@ def analyze(
                 warnings.append(f"single bad readings were replaced in {pipeline.glitches:,} of the samples")
             warnings += recording.warnings
             records = findings.finish(scratch / IMPACTS)
-            write_report(scratch / REPORT, plots.adding(records) if plots else records, title=title, caveats=warnings)
+            records = plots.adding(records) if plots else records
+            digest = write_report(scratch / REPORT, records, title=title, caveats=warnings)
         if not mcap_rig:
             (out / MCAP).unlink(missing_ok=True)  # an earlier run's would pass for this one's
     except OSError as error:
@@ -108,7 +107,7 @@ def analyze(
             raise
         cause = error.strerror or error
         raise InputError(f"{out}: cannot write the results ({cause}); free some space, or change --out") from error
-    return Outcome(files, table.rows, table.duration_s, findings.exposure, findings.foremost.by_time(), warnings)
+    return Outcome(files, table.rows, table.duration_s, digest, warnings)
 
 
 def _require_rate(period_s: float) -> None:
@@ -121,7 +120,7 @@ def _require_rate(period_s: float) -> None:
 
 def summary(outcome: Outcome) -> Iterator[str]:
     """The totals, and a short table of impacts."""
-    total = outcome.exposure
+    total, foremost = outcome.digest.total, outcome.digest.plotted()[:LISTED_IMPACTS]
     yield (
         f"{count(outcome.samples, 'sample')} ({outcome.duration_s:,.1f} s): "
         f"{count(total.impacts, 'impact')}, {count(total.alerts, 'alert')}"
@@ -136,16 +135,9 @@ def summary(outcome: Outcome) -> Iterator[str]:
             "ALERT" if impact.alert else "",
             ", ".join(impact.flags),
         )
-        for impact in (each.impact for each in outcome.foremost if each.impact)
+        for impact in (each.impact for each in sorted(foremost, key=lambda each: each.time) if each.impact)
     ]
-    if not rows:
-        return
-    widths = [max(map(len, column)) for column in zip(_HEADINGS, *rows, strict=True)]
-    for row in (_HEADINGS, *rows):
-        cells = (
-            cell.rjust(width) if index < _NUMERIC_COLUMNS else cell.ljust(width)
-            for index, (cell, width) in enumerate(zip(row, widths, strict=True))
-        )
-        yield "  " + "  ".join(cells).rstrip()
+    if rows:
+        yield from (f"  {line}" for line in in_columns([_HEADINGS, *rows], _NUMERIC_COLUMNS))
     if total.impacts > len(rows):
         yield f"  Only the {len(rows)} most severe are listed here."

@@ -13,7 +13,7 @@ from schemas.roster import Session
 from schemas.version import NOTICE, __version__
 from streamer.report import formats, plots
 from streamer.report.background import NO_BACKGROUND, Background
-from streamer.report.reported_impact import Exposure, Foremost, ImpactRecord, ReportedImpact, without_waveform
+from streamer.report.reported_impact import Exposure, Foremost, ReportedImpact, without_waveform
 
 MAX_LISTED = 2000
 MAX_PLOTTED = 30
@@ -97,16 +97,17 @@ class Digest:
         return noted, event.time if noted else event.severity
 
 
-def write_report(path: str | Path, records: Iterable[ImpactRecord], *, title: str, caveats: Sequence[str] = ()) -> None:
-    """Write the report of `records`, which are read once and need not fit in memory.
+def write_report(path: Path, impacts: Iterable[ReportedImpact], *, title: str, caveats: Sequence[str] = ()) -> Digest:
+    """Write the report of `impacts`, which are read once and need not fit in memory.
 
     Unix times are shown as local dates, and smaller ones as a recording's own seconds. `caveats` stand out at the top.
     """
     digest = Digest()
-    for record in records:
-        digest.add(ReportedImpact.of(record))
-    with replacing(Path(path)) as file:
+    for impact in impacts:
+        digest.add(impact)
+    with replacing(path) as file:
         file.write(render(digest, digest.plotted(), title=title, caveats=caveats))
+    return digest
 
 
 def render(

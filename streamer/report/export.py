@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import TextIO
 
 from schemas.files import replacing
+from schemas.messages import Impact
 from streamer.report import foxglove
 from streamer.report.background import NO_BACKGROUND, Background
 from streamer.report.document import Digest, render
-from streamer.report.reported_impact import Exposure, ImpactRecord, ReportedImpact
+from streamer.report.reported_impact import Exposure, ReportedImpact
 from streamer.report.tables import ImpactList, ImpactTable, waveform_name, write_assessments, write_waveform
 
 WAVEFORM_FOLDER = "waveforms"
@@ -20,7 +21,7 @@ ASSESSMENTS = "assessments.csv"
 
 def write_export(
     folder: Path,
-    records: Iterable[ImpactRecord],
+    records: Iterable[ReportedImpact],
     *,
     title: str,
     background: Background = NO_BACKGROUND,
@@ -41,15 +42,14 @@ def write_export(
         for record in chain(first, records):
             if plots:
                 plots.add_record(record)
-            reported = ReportedImpact.of(record)
-            digest.add(reported)
+            digest.add(record)
             waveform_file = ""
-            if record.impact:
+            if isinstance(record.impact, Impact):
                 messages.add(record.impact)
                 waveform_file = f"{WAVEFORM_FOLDER}/{waveform_name(record.id)}"
                 with replacing(folder / waveform_file) as file:
                     write_waveform(file, record.impact.waveform)
-            table.add(reported, waveform_file)
+            table.add(record, waveform_file)
         messages.finish()
         create("report.html").write(render(digest, digest.plotted(), title=title))
         if background.athlete:

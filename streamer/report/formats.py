@@ -126,7 +126,7 @@ def sentences(clauses: Iterable[str]) -> str:
 def caution(event: ReportedImpact, *, measuring: bool = False) -> str:
     """Every reason to doubt an event's figures, in plain words. While `measuring`, no impact is expected yet."""
     words = {flag: meaning(flag) for flag in event.flags}
-    if SATURATED in event.reasons:
+    if event.alert and SATURATED in event.alert.reasons:
         words[SATURATED] = CLIPPED_ALERT
     if SUSPECT in words and event.suspect_reasons:
         words[SUSPECT] = "Suspect: " + "; ".join(_clause(suspect_reason(reason)) for reason in event.suspect_reasons)

@@ -19,7 +19,7 @@ from schemas.files import drafting
 from schemas.messages import Alert, Impact, ImpactSummary
 from schemas.units import Floats
 from schemas.version import NOTICE, __version__
-from streamer.report.reported_impact import ImpactRecord
+from streamer.report.reported_impact import ReportedImpact
 from streamer.report.tables import WAVEFORM_COLUMNS
 
 FILE_NAME = "foxglove.mcap"
@@ -45,14 +45,14 @@ class FoxgloveFile:
         """`columns` are those of motion.csv."""
         self._add_rows(rig, "motion", columns["time_s"], columns)
 
-    def add_record(self, record: ImpactRecord) -> None:
-        if record.impact:
+    def add_record(self, record: ReportedImpact) -> None:
+        if isinstance(record.impact, Impact):
             self._add_waveform(record.impact)
             self._add_message("impact", ImpactSummary, record.impact)
         if record.alert:
             self._add_message("alert", Alert, record.alert)
 
-    def adding(self, records: Iterable[ImpactRecord]) -> Iterator[ImpactRecord]:
+    def adding(self, records: Iterable[ReportedImpact]) -> Iterator[ReportedImpact]:
         """The same records, each added as it passes."""
         for record in records:
             self.add_record(record)

@@ -9,7 +9,7 @@ from pydantic import Field
 
 from schemas.flags import GAP, SATURATED, SUSPECT, TRUNCATED
 from schemas.levels import Levels
-from schemas.messages import Ack, Alert, AppliedLevels, Impact, ImpactSummary, Review
+from schemas.messages import Ack, Alert, AppliedLevels, ImpactSummary, Review
 from schemas.roster import Athlete, Session
 from schemas.roster_queries import Totals
 
@@ -18,24 +18,11 @@ _WINDOW_FLAGS = frozenset({GAP, SUSPECT, TRUNCATED})
 
 
 @dataclass(frozen=True, slots=True)
-class ImpactRecord:
-    """All that is known of one impact. At least one of `alert` and `impact` is there.
-
-    An alert stands alone if the service died inside its window.
-    """
-
-    id: str
-    alert: Alert | None = None
-    impact: Impact | None = None
-    ack: Ack | None = None
-    review: Review | None = None
-    athlete: Athlete | None = None
-    session: Session | None = None
-
-
-@dataclass(frozen=True, slots=True)
 class ReportedImpact:
-    """Without its impact, it has its alert's magnitudes, which may fall short of the peaks."""
+    """It has an `alert`, an `impact` or both. The impact is an `Impact` if it was read with its waveform.
+
+    An alert stands alone if the service died inside its window. Its magnitudes may then fall short of the peaks.
+    """
 
     id: str
     rig: str
@@ -46,7 +33,7 @@ class ReportedImpact:
     flags: tuple[str, ...]
     levels: AppliedLevels | None
     alerted: bool
-    reasons: tuple[str, ...]
+    alert: Alert | None
     impact: ImpactSummary | None
     ack: Ack | None
     review: Review | None = None
@@ -57,7 +44,7 @@ class ReportedImpact:
 
     @classmethod
     def join(
-        cls, alert: Alert | None, impact: ImpactSummary | None, ack: Ack | None, review: Review | None = None
+        cls, alert: Alert | None, impact: ImpactSummary | None, ack: Ack | None = None, review: Review | None = None
     ) -> Self:
         if impact:
             peaks = impact.peak_linear_g, impact.peak_angular_accel_rad_s2
@@ -79,18 +66,13 @@ class ReportedImpact:
             flags=flags,
             levels=first.levels or known[-1].levels,
             alerted=alert is not None or (impact is not None and impact.alert),
-            reasons=tuple(alert.reasons) if alert else (),
+            alert=alert,
             impact=impact,
             ack=ack,
             review=review,
             athlete_id=owner.athlete_id,
             suspect_reasons=tuple(first.suspect_reasons),
         )
-
-    @classmethod
-    def of(cls, record: ImpactRecord) -> Self:
-        joined = cls.join(record.alert, record.impact, record.ack, record.review)
-        return joined.placed(record.athlete, record.session)
 
     def placed(self, athlete: Athlete | None, session: Session | None) -> Self:
         """Under the athlete's present name and number, and in its session."""

@@ -184,10 +184,10 @@ class Database:
         new: Alert | ImpactSummary
         if kind == "alert":
             new = Alert.unpack(payload)
-            hit = ReportedImpact.join(new, ImpactSummary.unpack(other) if other else None, None)
+            hit = ReportedImpact.join(new, ImpactSummary.unpack(other) if other else None)
         else:
             new = ImpactSummary.unpack(payload)
-            hit = ReportedImpact.join(Alert.unpack(other) if other else None, new, None)
+            hit = ReportedImpact.join(Alert.unpack(other) if other else None, new)
         news: dict[str, object] = {column: payload, f"{kind}_revision": message.revision, f"{kind}_unsent": 1}
         news |= figures(hit)
         run(_upsert(*news), (message.id, message.rig, message.time, new.athlete_id, *news.values()))

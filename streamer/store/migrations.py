@@ -116,7 +116,7 @@ def figures(hit: ReportedImpact) -> dict[str, float]:
 def _write_figures(connection: sqlite3.Connection, impact_id: str) -> ReportedImpact:
     """Fill them in from the record's payloads, as a report would read them."""
     alert, summary = connection.execute("SELECT alert, summary FROM records WHERE id = ?", (impact_id,)).fetchone()
-    hit = ReportedImpact.join(alert and Alert.unpack(alert), summary and ImpactSummary.unpack(summary), None)
+    hit = ReportedImpact.join(alert and Alert.unpack(alert), summary and ImpactSummary.unpack(summary))
     columns = figures(hit)
     settings = ", ".join(f"{column} = ?" for column in columns)
     connection.execute(f"UPDATE records SET {settings} WHERE id = ?", (*columns.values(), impact_id))

@@ -14,7 +14,7 @@ from schemas.errors import InputError
 from schemas.messages import Ack, Alert, Impact, Review, UnmonitoredSpan
 from schemas.roster import Assessment, LatestAssessments, Roster
 from schemas.roster_queries import Grouping, Query, Selection, Totals
-from streamer.report.reported_impact import ImpactRecord
+from streamer.report.reported_impact import ReportedImpact
 from streamer.store.database import FILE_NAME, Database, Row
 from streamer.store.roster_tables import RosterTables
 
@@ -49,6 +49,7 @@ class Selected:
     def __init__(self, database: Database, roster: Roster, selection: Selection) -> None:
         self._database = database
         self._run = database.connection.execute
+        self._roster = roster
         self._selection = selection
         self._since, self._until = selection.since, math.inf if selection.until is None else selection.until
         if selection.session_id:
@@ -60,9 +61,16 @@ class Selected:
         self._where = " AND ".join(["time >= ? AND time < ?", *(f"{key} = ?" for key in given)])
         self._values = [self._since, self._until, *given.values()]
 
-    def rows(self) -> Iterator[Row]:
+    def records(self) -> Iterator[ReportedImpact]:
         """Every record with its waveform, oldest first."""
-        return self._database.rows_where(f"{self._where} ORDER BY time, number", self._values, waveforms=True)
+        for row in self._database.rows_where(f"{self._where} ORDER BY time, number", self._values, waveforms=True):
+            record = ReportedImpact.join(
+                Alert.unpack(row.alert) if row.alert else None,
+                Impact.unpack(row.impact) if row.impact else None,
+                Ack.unpack(row.ack) if row.ack else None,
+                Review.unpack(row.review) if row.review else None,
+            )
+            yield record.placed(self._roster.athlete(record.athlete_id), self._roster.session_at(row.place[0]))
 
     def page(self, query: Query) -> tuple[int, list[Row]]:
         """How many records the query asks about, and the summaries of those within its offset and limit."""
@@ -136,36 +144,14 @@ class StoreReader:
         self._database = database
         self.roster = RosterTables(database).load()
 
-    def records(self, selection: Selection = EVERYTHING) -> Iterator[ImpactRecord]:
-        """Oldest first."""
-        for row in self.selected(selection).rows():
-            alert = Alert.unpack(row.alert) if row.alert else None
-            impact = Impact.unpack(row.impact) if row.impact else None
-            message = impact or alert
-            yield ImpactRecord(
-                row.id,
-                alert,
-                impact,
-                Ack.unpack(row.ack) if row.ack else None,
-                Review.unpack(row.review) if row.review else None,
-                self.roster.athlete(message.athlete_id if message else None),
-                self.roster.session_at(row.place[0]),
-            )
-
-    def assessments(self, selection: Selection = EVERYTHING) -> list[Assessment]:
-        return self.selected(selection).assessments()
-
     def latest_assessments(self) -> LatestAssessments:
         return LatestAssessments(assessments=RosterTables(self._database).latest_assessments())
-
-    def unmonitored(self, selection: Selection = EVERYTHING) -> list[UnmonitoredSpan]:
-        return self.selected(selection).unmonitored()
 
     def rigs(self) -> set[str]:
         """Those that have a record."""
         return self._database.rigs()
 
-    def selected(self, selection: Selection) -> Selected:
+    def selected(self, selection: Selection = EVERYTHING) -> Selected:
         return Selected(self._database, self.roster, selection)
 
 

@@ -30,7 +30,7 @@ from schemas.messages import Ack
 from schemas.roster import Athlete
 from schemas.roster_changes import Assess, Assign, SaveAthlete, SaveSession
 from schemas.site import Site
-from streamer.report.reported_impact import ImpactRecord
+from streamer.report.reported_impact import ReportedImpact
 from streamer.roster.changes import edit_roster
 from tests.support import samples
 from tests.support.brokers import Listener, mosquitto
@@ -98,7 +98,7 @@ def fill_season(site_file, ids, number, days):
             rig = ids[index % len(ids)]
             keys = {"id": f"old-{index}", "rig": rig, "athlete_id": f"athlete-{rig}"}
             keys["time"] = starts[int(session)] + share * SESSION_S
-            yield ImpactRecord(keys["id"], impact=models[index % len(models)].model_copy(update=keys))
+            yield ReportedImpact.join(None, models[index % len(models)].model_copy(update=keys))
 
     fill_store(site_file.parent / "data", records())
     return {

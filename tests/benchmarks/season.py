@@ -12,7 +12,7 @@ from pathlib import Path
 from schemas.roster_changes import Assign, SaveSession
 from schemas.roster_queries import Query, Selection
 from schemas.site import Site
-from streamer.report.reported_impact import Exposure, ReportedImpact
+from streamer.report.reported_impact import Exposure
 from streamer.roster.changes import edit_roster
 from streamer.store.database import Database
 from streamer.store.reading import read_store
@@ -45,7 +45,7 @@ def main():
             yield samples.record(str(number), f"p{who}", f"No. {who}", when, 10 + chance.expovariate(1 / 12), samples=3)
 
     def decode_all():
-        return Exposure.of(map(ReportedImpact.of, read_history(site.data_dir)))
+        return Exposure.of(read_history(site.data_dir))
 
     with tempfile.TemporaryDirectory() as folder:
         rigs = [{"id": f"p{who}", "athlete": f"No. {who}"} for who in range(options.athletes)]

@@ -16,4 +16,4 @@ def history(port, **request):
 def read_history(data_dir):
     """Every stored record, oldest first."""
     with read_store(data_dir) as store:
-        yield from store.records()
+        yield from store.selected().records()

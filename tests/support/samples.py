@@ -3,7 +3,7 @@
 import numpy as np
 
 from schemas.messages import Alert, AppliedLevels, Criteria, Impact, ImpactSummary, Processing, RigStatus, Waveform
-from streamer.report.reported_impact import ImpactRecord
+from streamer.report.reported_impact import ReportedImpact
 
 LEVELS = AppliedLevels(trigger_g=10, trigger_rad_s2=1000, linear_g=75, angular_accel_rad_s2=4500, rule="either")
 PROCESSING = Processing(
@@ -63,7 +63,7 @@ def alert(id="a", rig="p07", athlete="No. 7", time=12.5, **changes):
 def record(*arguments, ack=None, **changes):
     measured = impact(*arguments, **changes)
     raised = alert(measured.id, measured.rig, measured.athlete, measured.time) if measured.alert else None
-    return ImpactRecord(measured.id, raised, measured, ack)
+    return ReportedImpact.join(raised, measured, ack)
 
 
 def status(rig="p07", athlete="No. 7", time=0.0, **changes):

@@ -169,7 +169,7 @@ def export_command(
     from streamer.report.background import Background
     from streamer.report.export import write_export
     from streamer.report.formats import count
-    from streamer.report.reported_impact import ImpactRecord
+    from streamer.report.reported_impact import ReportedImpact
     from streamer.roster.names import find_athlete, find_session
     from streamer.roster.site_rigs import served_rigs
     from streamer.store.reading import read_store
@@ -182,16 +182,15 @@ def export_command(
     if out.exists() and not out.is_dir():
         raise InputError(f"{out}: is a file; give --out a folder")
 
-    def chosen(records: Iterator[ImpactRecord]) -> Iterator[ImpactRecord]:
+    def chosen(records: Iterator[ReportedImpact]) -> Iterator[ReportedImpact]:
         first_s = None
         last_s = min(until_s, time.time())
         with progress("Exporting") as advance:
             for record in records:
-                if message := record.impact or record.alert:
-                    first_s = first_s or message.time
-                    advance(min((message.time - first_s) / max(last_s - first_s, 1), 1))
-                    if not rig or message.rig in rig:
-                        yield record
+                first_s = first_s or record.time
+                advance(min((record.time - first_s) / max(last_s - first_s, 1), 1))
+                if not rig or record.rig in rig:
+                    yield record
 
     with read_store(site.data_dir) as store:
         # Rigs that have left the site file are still in the store.
@@ -206,11 +205,12 @@ def export_command(
             since=since_s,
             until=math.nextafter(until_s, math.inf) if until else None,
         )
+        selected = store.selected(selection)
         wearers = {span.athlete_id for span in store.roster.assignments if rig and span.rig in rig}
-        assessments = [each for each in store.assessments(selection) if not rig or each.athlete_id in wearers]
-        unmonitored = [span for span in store.unmonitored(selection) if not rig or span.rig in rig]
+        assessments = [each for each in selected.assessments() if not rig or each.athlete_id in wearers]
+        unmonitored = [span for span in selected.unmonitored() if not rig or span.rig in rig]
         background = Background(store.roster, person, occasion, since_s, until_s, assessments, unmonitored)
-        total = write_export(out, chosen(store.records(selection)), title=title, background=background, mcap=mcap)
+        total = write_export(out, chosen(selected.records()), title=title, background=background, mcap=mcap)
     print(f"Wrote {count(total.impacts, 'impact')} with {count(total.alerts, 'alert')}. Open {out / 'report.html'}")
 
 
@@ -243,11 +243,10 @@ def roster_command(
     ] = None,
 ) -> None:
     """List the athletes, or add and update them from a spreadsheet."""
-    from rich.cells import cell_len, set_cell_size
-
     from schemas.roster_changes import ImportRoster
     from schemas.site import Site
     from streamer.roster.changes import edit_roster
+    from streamer.terminal_lines import in_columns
 
     site = Site.load(site_file)
     action = None
@@ -263,9 +262,8 @@ def roster_command(
         rigs = ", ".join(roster.rigs_of(athlete.id)) if athlete.active else "(has left)"
         own = ", ".join(f"{key} {value:g}" if key != "rule" else f"{key} {value}" for key, value in levels.items())
         rows.append((athlete.id, athlete.number, athlete.name, rigs, own))
-    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
-    for row in rows if roster.athletes else ():
-        print("  ".join(map(set_cell_size, row, widths)).rstrip())
+    if roster.athletes:
+        print(*in_columns(rows), sep="\n")
     if outcome or not roster.athletes:
         print(outcome or "The roster is empty. Add athletes with --import, or on the dashboard.")
 

@@ -93,7 +93,7 @@ def _handling(model: ViewModel, impact: ReportedImpact) -> list[View]:
 
 def _add_waveforms(impact: Impact) -> None:
     with ui.element().classes("plots"):
-        reported = ReportedImpact.join(None, impact, None)
+        reported = ReportedImpact.join(None, impact)
         for plot in (*plots.waveform_plots(reported, impact.waveform), plots.strike_plot(impact)):
             ui.html(plot, sanitize=False).classes("panel")
     with ui.element().classes("title"):

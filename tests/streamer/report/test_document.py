@@ -8,7 +8,7 @@ from schemas.messages import Ack, Waveform
 from schemas.version import NOTICE
 from streamer.report import plots
 from streamer.report.document import MAX_LISTED, MAX_PLOTTED, write_report
-from streamer.report.reported_impact import ImpactRecord, ReportedImpact
+from streamer.report.reported_impact import ReportedImpact
 from tests.support import samples
 
 
@@ -86,13 +86,13 @@ def test_a_recordings_seconds_are_not_shown_as_a_date(report):
 
 
 def test_an_alert_without_its_impact_is_listed_and_marked(report):
-    text = report([ImpactRecord("a", samples.alert())]).text
+    text = report([ReportedImpact.join(samples.alert(), None)]).text
     assert "The full measurement is missing, so the peaks may be higher. Not acknowledged" in text
 
 
 def test_an_alert_raised_by_clipping_says_so(report):
     alert = samples.alert(reasons=["saturated"], flags=["saturated"], linear_g=40)
-    assert "reached its limit, which raises an alert" in report([ImpactRecord("a", alert)]).text
+    assert "reached its limit, which raises an alert" in report([ReportedImpact.join(alert, None)]).text
 
 
 def test_no_impacts(report):
@@ -109,7 +109,7 @@ def test_thousands_of_impacts_keep_their_totals_and_alerts_but_not_their_wavefor
             changes = {"id": f"i{index}", "time": index, "peak_linear_g": 20 + index / 100}
             impact = small.model_copy(update=changes | {"waveform": small.waveform.model_copy()})
             waveforms.append(weakref.ref(impact.waveform))
-            yield ImpactRecord(impact.id, impact=impact)
+            yield ReportedImpact.join(None, impact)
         most_held = sum(each() is not None for each in waveforms)
         yield samples.record("mild-alert", athlete="Last", peak_g=11, peak_angular_accel_rad_s2=5, alert=True)
 
@@ -137,7 +137,7 @@ def test_the_plots_go_to_alerts_first_and_then_to_the_hardest_by_either_peak(rep
 def test_a_failure_leaves_the_old_report(report, tmp_path):
     report([], title="Old")
     with pytest.raises(ValueError, match="needs an alert or an impact"):
-        report([ImpactRecord("empty")])
+        report(ReportedImpact.join(alert, None) for alert in (samples.alert(), None))
     assert "Old" in (tmp_path / "report.html").read_text("utf-8")
     assert [path.name for path in tmp_path.iterdir()] == ["report.html"]
 
@@ -146,7 +146,7 @@ def test_thinning_a_long_waveform_keeps_a_peak_of_one_sample():
     rest = [(0.0, 0.0, 0.0)] * 20_001
     spike = [*rest[:7777], (100.0, 0.0, 0.0), *rest[7778:]]
     waveform = Waveform(rate_hz=2e4, start_s=0, linear_g=spike, angular_velocity_rad_s=rest, angular_accel_rad_s2=[])
-    linear, *_ = plots.waveform_plots(ReportedImpact.of(samples.record()), waveform)
+    linear, *_ = plots.waveform_plots(samples.record(), waveform)
     heights = [float(point.split(",")[1]) for point in re.search('points="([^"]+)"', linear)[1].split()]
     assert len(heights) <= 300
     assert min(heights) == pytest.approx(plots.BOTTOM - (plots.BOTTOM - plots.TOP) / 1.1, abs=0.1)

@@ -8,7 +8,7 @@ import pytest
 
 from schemas.messages import Ack, Impact
 from streamer.report.export import write_export
-from streamer.report.reported_impact import ImpactRecord
+from streamer.report.reported_impact import ReportedImpact
 from tests.support import samples
 from tests.support.needs import HEADSTREAM
 from tests.support.processes import write_site
@@ -22,7 +22,7 @@ def rows(folder):
 
 def test_the_files_agree_with_the_messages(tmp_path):
     record = samples.record("a", ack=Ack(id="a", by="medic", note='Said "fine",\nplayed on'))
-    write_export(tmp_path, [record, ImpactRecord("b", samples.alert("b"))], title="Match")
+    write_export(tmp_path, [record, ReportedImpact.join(samples.alert("b"), None)], title="Match")
 
     assert [Impact(**each) for each in json.loads((tmp_path / "impacts.json").read_text("utf-8"))] == [record.impact]
     whole, alone = rows(tmp_path)

@@ -12,7 +12,7 @@ from mcap.reader import make_reader
 
 from schemas.messages import Alert, ImpactSummary
 from streamer.report import foxglove
-from streamer.report.reported_impact import ImpactRecord
+from streamer.report.reported_impact import ReportedImpact
 from tests.support import samples
 from tests.support.in_process import headstream
 from tests.support.processes import write_site
@@ -55,7 +55,7 @@ def test_an_impact_has_its_alert_and_a_message_for_each_sample_of_its_waveform(t
     record = samples.record(athlete='Zoë "7"\n<b>', time=MATCH_S, athlete_id="a7")
     with foxglove.writing(tmp_path / "file") as file:
         file.add_record(record)
-        file.add_record(ImpactRecord("b", samples.alert("b", "p08", time=MATCH_S + 1)))
+        file.add_record(ReportedImpact.join(samples.alert("b", "p08", time=MATCH_S + 1), None))
     topics, about = read(tmp_path / "file")
 
     assert set(topics) == {"/rig/p07/alert", "/rig/p07/impact", "/rig/p07/waveform", "/rig/p08/alert"}
@@ -78,7 +78,7 @@ def test_an_impact_has_its_alert_and_a_message_for_each_sample_of_its_waveform(t
 def test_times_that_mcap_cannot_hold_are_shifted_together(tmp_path, start_s, origin_s):
     with foxglove.writing(tmp_path / "file") as file:
         file.add_motion("p07", {"time_s": start_s + np.arange(3.0)})
-        file.add_record(ImpactRecord("a", samples.alert(time=start_s + 1)))
+        file.add_record(ReportedImpact.join(samples.alert(time=start_s + 1), None))
     topics, about = read(tmp_path / "file")
     assert int(about["time_origin_s"]) == origin_s
     assert [time_s + origin_s - row["time_s"] for time_s, row in topics["/rig/p07/motion"]] == [0, 0, 0]

@@ -33,7 +33,7 @@ ROSTER = Roster(
 def hit(name, athlete=SEVEN, after_s=100, session=MATCH, verdict=None, **changes):
     record = samples.record(name, time=START + after_s, **{"samples": 21} | changes)
     review = verdict and Review(id=name, rig="p07", by="coach", time=START, verdict=verdict)
-    return replace(record, athlete=athlete, session=session, review=review)
+    return replace(record, review=review).placed(athlete, session)
 
 
 def entry(state="removed", note="", impact_id=None, athlete_id="a7"):
@@ -55,7 +55,7 @@ def test_false_impacts_leave_the_totals_and_suspect_ones_are_counted_both_ways()
         hit("seen", peak_g=30, flags=["suspect"], verdict="confirmed"),
         hit("drop", peak_g=190, verdict="false"),
     ):
-        exposure.add(ReportedImpact.of(record))
+        exposure.add(record)
     assert (exposure.impacts, exposure.alerts, exposure.summed_g, exposure.highest_g) == (3, 1, 150, 100)
     assert (exposure.without_suspect.impacts, exposure.without_suspect.summed_g) == (2, 50)
     assert (exposure.suspect, exposure.false_impacts) == (1, 1)

@@ -11,11 +11,11 @@ from datetime import datetime
 import pytest
 
 from schemas.messages import Ack
-from schemas.roster import Athlete
+from schemas.roster import Athlete, digest
 from schemas.roster_changes import Assess, Assign, ImportRoster, ReviewImpact, SaveAthlete, SaveSession
 from schemas.roster_queries import Query, Selection
 from schemas.site import Site
-from streamer.report.reported_impact import Exposure, ReportedImpact
+from streamer.report.reported_impact import Exposure
 from streamer.roster.changes import edit_roster
 from streamer.store.database import FILE_NAME, Database, PackedMessage
 from streamer.store.migrations import MIGRATIONS
@@ -51,8 +51,8 @@ def test_the_released_store_opens_with_everything_under_its_athlete(tmp_path):
     assert headstream(f"roster {club}/site.toml").count("No. 7 (côté)") == 1
     assert exported(club, "--athlete 'No. 7 (côté)'") == own
     first, nobodys, _ = read_history(club / "data")
-    assert (first.ack.by, first.alert.athlete_id, first.impact.revision) == ("medic", first.athlete.id, 0)
-    assert (nobodys.athlete, nobodys.alert.athlete) == (None, "p08")
+    assert (first.ack.by, first.alert.athlete_id, first.impact.revision) == ("medic", digest(first.athlete), 0)
+    assert (nobodys.athlete_id, nobodys.alert.athlete) == (None, "p08")
 
 
 def test_rigs_that_changed_hands_in_version_1_keep_each_hit_with_its_athlete(tmp_path):
@@ -87,8 +87,12 @@ def test_the_clubs_ids_go_to_the_athletes_whom_the_site_file_named(tmp_path):
     assert said == "Athletes: 1 added, 1 updated, 0 unchanged."
     with read_store(site.data_dir) as store:
         assert (store.roster.rigs_of("101"), store.roster.session("cup").line_up) == (["p1"], ("101",))
-        assert [each.athlete_id for each in store.assessments(Selection(athlete_id="101"))] == ["101"]
-        assert [(each.alert.athlete_id, each.alert.revision) for each in store.records()] == [("101", 0), ("101", 1)]
+        assert [each.athlete_id for each in store.selected(Selection(athlete_id="101")).assessments()] == ["101"]
+        alerts = [each.alert for each in store.selected().records()]
+        assert [(each.athlete_id, each.revision) for each in alerts] == [
+            ("101", 0),
+            ("101", 1),
+        ]
 
 
 def test_a_migration_that_is_cut_short_leaves_version_1(tmp_path):
@@ -176,7 +180,7 @@ def test_totals_from_the_index_are_those_of_a_report(club):
         editor.change(ReviewImpact(impact_id="14", verdict="false"))
         editor.change(ReviewImpact(impact_id="16", verdict="confirmed"))
     with read_store(club.data_dir) as store:
-        exposure = Exposure.of(map(ReportedImpact.of, store.records()))
+        exposure = Exposure.of(store.selected().records())
         selected = store.selected(Selection(athlete_id="a"))
         (totals,) = selected.totals("all")
         assert (totals.impacts, totals.false_impacts, totals.without_suspect.impacts, totals.highest_g) == (3, 1, 2, 80)
@@ -203,8 +207,8 @@ def test_assessments_are_only_added_and_follow_their_impact_into_its_session(clu
         editor.change(Assess(athlete_id="a", state="removed", note="first", impact_id="14"), by="one")
         editor.change(Assess(athlete_id="a", state="returned"), by="another")
     with read_store(club.data_dir) as store:
-        entries = store.assessments(Selection(athlete_id="a"))
+        entries = store.selected(Selection(athlete_id="a")).assessments()
         assert [(each.state, each.by) for each in entries] == [("removed", "one"), ("returned", "another")]
         assert entries[0].time == pytest.approx(time.time(), abs=600)
-        assert store.assessments(Selection(session_id="cup")) == entries[:1]
-        assert store.assessments(Selection(athlete_id="b")) == []
+        assert store.selected(Selection(session_id="cup")).assessments() == entries[:1]
+        assert store.selected(Selection(athlete_id="b")).assessments() == []

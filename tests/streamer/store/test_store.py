@@ -41,7 +41,7 @@ async def test_records_come_back_whole_once_and_in_order(tmp_path):
     assert (first.alert, first.impact) == (None, samples.impact("a", athlete=HOSTILE, time=1))
     assert (second.alert, second.ack) == (samples.alert("b", time=2), Ack(id="b", by=HOSTILE))
     with read_store(tmp_path) as reader:
-        assert list(reader.records(Selection(since=2))) == [second]
+        assert list(reader.selected(Selection(since=2)).records()) == [second]
 
 
 async def test_a_migration_keeps_the_records_and_one_that_fails_changes_nothing(tmp_path):

@@ -74,7 +74,7 @@ def test_a_site_that_is_running_is_backed_up_and_then_loses_one_person_only(tmp_
     assert "Athlete Gone" not in headstream(f"roster {site}")
 
     headstream(f"restore {tmp_path}/b.zip --out {tmp_path}/new")
-    assert {each.athlete.name for each in read_history(tmp_path / "new/data")} == {"Athlete Gone", "Athlete Kept"}
+    assert {each.athlete for each in read_history(tmp_path / "new/data")} == {"Athlete Gone", "Athlete Kept"}
     assert raw_rigs(tmp_path / "new/data/raw") == ["p1", "p2"]
 
 
@@ -157,6 +157,6 @@ async def test_retention_deletes_the_old_and_keeps_what_someone_must_act_on(tmp_
     assert not holding(site.data_dir, "old note", "Left")
     await store.close()
     with read_store(site.data_dir) as kept:
-        assert [(each.id, each.athlete.name) for each in kept.records()] == [("open", "Stays"), ("new", "Stays")]
-        assert ([each.state for each in kept.assessments()], kept.roster.sessions) == (["removed"], ())
+        assert [(each.id, each.athlete) for each in kept.selected().records()] == [("open", "Stays"), ("new", "Stays")]
+        assert ([each.state for each in kept.selected().assessments()], kept.roster.sessions) == (["removed"], ())
     assert sorted(path.name for path in (tmp_path / "data/raw").iterdir()) == ["headstream-new.mcap", "mine.mcap"]

@@ -47,7 +47,7 @@ class Bench:
 
     def stored(self):
         with read_store(self.site.data_dir) as store:
-            return {each.id: (each.alert.athlete, each.alert.revision) for each in store.records()}
+            return {each.id: (each.alert.athlete, each.alert.revision) for each in store.selected().records()}
 
 
 @pytest.fixture
@@ -93,7 +93,7 @@ async def test_a_swap_holds_while_the_disk_is_full_and_is_stored_afterwards(benc
     await bench.cache.sync()
     assert (bench.stored(), bench.cache.unsaved) == ({"before": ("a", 0), "after": ("b", 0)}, 0)
     with read_store(bench.site.data_dir) as store:
-        assert (store.roster.wearer("p1").id, len(store.assessments())) == ("b", 1)
+        assert (store.roster.wearer("p1").id, len(store.selected().assessments())) == ("b", 1)
 
 
 async def test_a_swap_does_not_wait_for_a_disk_that_hangs(bench, monkeypatch):
