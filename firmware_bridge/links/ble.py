@@ -9,6 +9,7 @@ from bleak import BleakClient
 from firmware_bridge.links import source
 from firmware_bridge.links.ble_adapter import plain_errors, shared_adapter
 from firmware_bridge.links.source import Source
+from firmware_bridge.tasks import wait_at_most
 
 UART_RX = "6e400002-b5a3-f393-e0a9-e50e24dcca9e"
 UART_TX = "6e400003-b5a3-f393-e0a9-e50e24dcca9e"
@@ -97,9 +98,7 @@ class BleSource(Source):
         streamed = False
         while quiet_s < (STREAM_SILENCE_S if streamed and not self._sends_heartbeats else source.SILENCE_S):
             heard_s = self._heard_s
-            with suppress(TimeoutError):
-                async with asyncio.timeout(_ROUND_S):
-                    await dropped.wait()
+            await wait_at_most(_ROUND_S, dropped)
             if dropped.is_set() or not client.is_connected:
                 raise ConnectionError("the Bluetooth link dropped")
             quiet_s, busy_s = (quiet_s + _ROUND_S, 0.0) if self._heard_s == heard_s else (0.0, busy_s + _ROUND_S)

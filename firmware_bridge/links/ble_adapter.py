@@ -14,6 +14,8 @@ from bleak.backends.device import BLEDevice
 from bleak.backends.scanner import AdvertisementData
 from bleak.exc import BleakBluetoothNotAvailableError, BleakCharacteristicNotFoundError, BleakDBusError, BleakError
 
+from firmware_bridge.tasks import wait_at_most
+
 UART_SERVICE = "6e400001-b5a3-f393-e0a9-e50e24dcca9e"
 SCAN_S = 3.0
 ANSWER_S = 5.0
@@ -79,9 +81,7 @@ class BleAdapter:
                     # Raises only if bleak knows of no working adapter at all, so that forgetting them costs no link.
                     await BleakAdapter.get()
                 async with self.scanner(self._advertised):
-                    with suppress(TimeoutError):
-                        async with asyncio.timeout(seconds):
-                            await self._found.wait()
+                    await wait_at_most(seconds, self._found)
         except BleakBluetoothNotAvailableError:
             _forget_adapters()
             raise

@@ -1,14 +1,14 @@
 """Runs `headstream serve` as a child, and a squad and a terminal view against it."""
 
-import asyncio
 import tempfile
-from collections.abc import Awaitable, Sequence
-from contextlib import AsyncExitStack
+from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 
 from rich.console import Console
 
 from firmware_bridge.links.mqtt import MqttLink
+from firmware_bridge.tasks import in_background, until_one_ends
 from schemas import topics
 from schemas.endpoint import Endpoint
 from schemas.errors import InputError
@@ -65,23 +65,13 @@ async def demo(
     devices = Devices(squad, view.say)
     link = MqttLink([broker], "squad", subscriptions=devices.subscriptions, on_message=devices.take, quiet=True)
 
-    async with AsyncExitStack() as stack:
+    async def match() -> None:
+        with console.status("Starting the service. The first run compiles the estimator."):
+            await view.service_online.wait()
+            await link.wait_connected()
+        await until_one_ends(view.show(), devices.play(link, seconds))
 
-        def start(work: Awaitable[object]) -> asyncio.Future[object]:
-            task = asyncio.ensure_future(work)
-            stack.callback(task.cancel)
-            return task
-
-        async def match() -> None:
-            with console.status("Starting the service. The first run compiles the estimator."):
-                await view.service_online.wait()
-                await link.wait_connected()
-            await asyncio.wait(
-                [start(view.show()), playing := start(devices.play(link, seconds))],
-                return_when=asyncio.FIRST_COMPLETED,
-            )
-            playing.result()
-
+    with ExitStack() as stack:
         folder = data_dir or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="headstream-demo-")))
         site_file = write_site(squad, folder, settings, dashboard_port)
         start_match(squad, Site.load(site_file))
@@ -96,14 +86,12 @@ async def demo(
         console.print(f"Session:   {SESSION_NAME}, with a line-up of {len(squad)}")
         if data_dir:
             console.print(f"Site file: {site_file}", markup=False)
-        # The links outlast the service, so that the impacts which it finishes on its way out are shown.
-        start(watcher.run())
-        start(link.run())
         command = [*HEADSTREAM, "serve", str(site_file), "--quiet", *([] if dashboard_port else ["--no-dashboard"])]
-        service = await stack.enter_async_context(Child("service", command, scratch=None if data_dir else folder))
-        await asyncio.wait(
-            [ended := start(service.wait()), played := start(match())], return_when=asyncio.FIRST_COMPLETED
-        )
-        if ended.done():
-            raise InputError(f"the service ended with status {ended.result()}; see its message above")
-        played.result()
+        service = Child("service", command, scratch=None if data_dir else folder)
+        # The links outlast the service, so that the impacts which it finishes on its way out are shown.
+        async with in_background(watcher.run()), in_background(link.run()), service:
+            await until_one_ends(_fail_if_it_ends(service), match())
+
+
+async def _fail_if_it_ends(service: Child) -> None:
+    raise InputError(f"the service ended with status {await service.wait()}; see its message above")

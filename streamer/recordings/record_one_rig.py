@@ -17,6 +17,7 @@ from firmware_bridge.links.source import Source, open_source
 from firmware_bridge.raw import encoding
 from firmware_bridge.raw.recorder import FLUSH_S
 from firmware_bridge.raw.writer import RawFile
+from firmware_bridge.tasks import in_background
 from firmware_bridge.wire.frames import Frame, FrameError, decode_frame
 from schemas import topics
 from schemas.endpoint import Endpoint
@@ -72,7 +73,7 @@ class RigRecording:
                 self._link = await stack.enter_async_context(link)
             else:
                 self._link = open_source(self._site_rig, self._rig, self._take_frame)
-                stack.push_async_callback(_end, asyncio.create_task(self._link.run()))
+                await stack.enter_async_context(in_background(self._link.run()))
             await self._first_samples()
             self._path.unlink(missing_ok=True)
             file, self.began = RawFile(self._path), True
@@ -153,8 +154,3 @@ class RigRecording:
     def _refuse(self, error: FrameError) -> None:
         self._refused_frames += 1
         self._refusal = str(error)
-
-
-async def _end(task: asyncio.Task[object]) -> None:
-    task.cancel()
-    await asyncio.wait([task])

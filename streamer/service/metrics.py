@@ -1,6 +1,5 @@
 """The health and Prometheus endpoints."""
 
-import asyncio
 import hmac
 import socket
 from base64 import b64encode
@@ -15,6 +14,7 @@ from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
 
+from firmware_bridge.tasks import in_background
 from schemas.site import User
 from streamer.service.worker import Worker
 from streamer.web_server import serve_web
@@ -100,9 +100,5 @@ async def serve_metrics(worker: Worker, host: str, port: int, logins: Sequence[U
     application = Starlette(routes=[Route("/health", guarded(health)), Route("/metrics", guarded(metrics))])
     family, *_, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
     with socket.create_server(address, family=family) as listener:
-        serving = asyncio.create_task(serve_web(application, listener, lifespan="off", ws="none"))
-        try:
+        async with in_background(serve_web(application, listener, lifespan="off", ws="none")):
             yield
-        finally:
-            serving.cancel()
-            await asyncio.wait([serving])

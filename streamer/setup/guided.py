@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from firmware_bridge.block import Block
+from firmware_bridge.tasks import until_one_ends
 from schemas.endpoint import Endpoint
 from schemas.rig import Rig, Vector
 from schemas.site import SiteRig
@@ -105,16 +106,8 @@ async def guide(
     with tempfile.TemporaryDirectory() as folder:
         recording, started = RigRecording(entry, rig, Path(folder, "check.mcap"), warn), asyncio.Event()
         recording.on_block = check.feed
-        reading = asyncio.create_task(recording.run(endpoint, math.inf, started.set, lambda _: None))
-        asking = asyncio.create_task(_go_through_steps(check, started, ask, warn))
-        try:
-            done, _ = await asyncio.wait([reading, asking], return_when=asyncio.FIRST_COMPLETED)
-        finally:
-            reading.cancel()
-            asking.cancel()
-            await asyncio.wait([reading, asking])
-        for task in done:
-            task.result()
+        reading = recording.run(endpoint, math.inf, started.set, lambda _: None)
+        await until_one_ends(reading, _go_through_steps(check, started, ask, warn))
     if recording.timeline.problem:
         warn(recording.timeline.problem)
 

@@ -15,6 +15,7 @@ import msgpack
 from firmware_bridge.links.mqtt.connection import Connection
 from firmware_bridge.links.mqtt.link import MqttLink
 from firmware_bridge.links.mqtt.paho_connection import PahoConnection
+from firmware_bridge.tasks import in_background
 from schemas import topics
 from schemas.endpoint import Endpoint
 
@@ -54,11 +55,8 @@ class EchoLink(MqttLink):
         )
 
     async def run(self) -> NoReturn:
-        probing = asyncio.create_task(self._probe())
-        try:
+        async with in_background(self._probe()):
             await super().run()
-        finally:
-            probing.cancel()
 
     def send(self, topic: str, payload: bytes, retain: bool = False) -> asyncio.Future[bool]:
         """Send at QoS 1. The result says whether the broker acknowledged the message and passed it on."""

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from typing import NoReturn
 
 from paho.mqtt.client import MQTTMessage
@@ -13,6 +13,7 @@ from firmware_bridge.links.mqtt.connection import TIMEOUT_S, Connection, OnMessa
 from firmware_bridge.links.mqtt.paho_connection import PahoConnection
 from firmware_bridge.links.mqtt.throttle import Throttle
 from firmware_bridge.links.reconnect import Reconnector
+from firmware_bridge.tasks import in_background
 from schemas.endpoint import CA_FILE_VARIABLE, PASSWORD_VARIABLE, USERNAME_VARIABLE, Endpoint
 from schemas.errors import InputError
 
@@ -202,17 +203,12 @@ async def connect(
 ) -> AsyncIterator[MqttLink]:
     """A link for a command. If the first attempt fails it raises `InputError`; later breaks are mended."""
     link = MqttLink([endpoint], "broker", subscriptions=subscriptions, on_message=on_message, quiet=True)
-    task = asyncio.create_task(link.run())
-    try:
+    async with in_background(link.run()):
         while not link.connected:
             if link.problem:
                 raise InputError(f"cannot use the broker: {link.problem}; {_remedy(link.problem)}")
             await asyncio.sleep(0.005)
         yield link
-    finally:
-        task.cancel()
-        with suppress(asyncio.CancelledError):
-            await task
 
 
 def _remedy(problem: str) -> str:

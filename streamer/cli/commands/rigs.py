@@ -1,10 +1,8 @@
 """Building a rig."""
 
-import asyncio
 import math
 import os
 import re
-import threading
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -12,6 +10,7 @@ from typing import Annotated
 
 import typer
 
+from firmware_bridge.tasks import in_daemon_thread
 from schemas.endpoint import DEFAULT_URL, URL_VARIABLE, Endpoint
 from schemas.errors import InputError
 from schemas.topics import is_name
@@ -125,22 +124,17 @@ def _check_live(site_file: Path, rig_id: str | None) -> None:
 
 async def _ask(instruction: str) -> None:
     print(f"{instruction} Then press Enter.", flush=True)
-    loop = asyncio.get_running_loop()
-    answers: asyncio.Queue[bytes] = asyncio.Queue(1)
-
-    def read_line() -> None:
-        # Unbuffered, since Python aborts if a thread holds the lock of sys.stdin at exit.
-        last = b""
-        with suppress(OSError):
-            while (last := os.read(0, 1)) not in (b"", b"\n"):
-                pass
-        with suppress(RuntimeError):  # the loop has closed meanwhile
-            loop.call_soon_threadsafe(answers.put_nowait, last)
-
-    # An executor's thread would keep the command from ending at Ctrl-C.
-    threading.Thread(target=read_line, daemon=True).start()
-    if not await answers.get():
+    if not await in_daemon_thread(_read_line):
         raise InputError("--live waits for Enter after each step, and the input has ended; run it in a terminal")
+
+
+def _read_line() -> bool:
+    """False if the input has ended. Unbuffered, since Python aborts if a thread holds sys.stdin's lock at exit."""
+    last = b""
+    with suppress(OSError):
+        while (last := os.read(0, 1)) not in (b"", b"\n"):
+            pass
+    return last == b"\n"
 
 
 def devices_command(

@@ -4,7 +4,6 @@ import asyncio
 import logging
 import time
 from collections.abc import Awaitable, Callable, Iterable
-from contextlib import suppress
 from typing import NoReturn, TypeVar
 
 from nicegui import Client, background_tasks, html, ui
@@ -12,6 +11,7 @@ from nicegui.element import Element
 from nicegui.elements.mixins.text_element import TextElement
 from nicegui.events import GenericEventArguments
 
+from firmware_bridge.tasks import wait_at_most
 from streamer.dashboard.components import Alerts, Component, Rows
 from streamer.dashboard.pages.rows import View, row
 from streamer.dashboard.pages.view_model import ViewModel
@@ -210,9 +210,7 @@ class Screens:
         clock = asyncio.get_running_loop().time
         beat_s = -BEAT_S
         while True:
-            with suppress(TimeoutError):
-                async with asyncio.timeout(beat_s + BEAT_S - clock()):
-                    await self.monitor.changed.wait()
+            await wait_at_most(beat_s + BEAT_S - clock(), self.monitor.changed)
             self.monitor.changed.clear()
             if clock() >= beat_s + BEAT_S - BATCH_S:
                 beat_s = clock()

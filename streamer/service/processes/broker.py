@@ -18,6 +18,7 @@ from typing import NoReturn
 import nats.errors
 
 from firmware_bridge.links.mqtt import MqttLink
+from firmware_bridge.tasks import in_background
 from schemas import platform
 from schemas.endpoint import is_loopback
 from schemas.errors import InputError
@@ -151,9 +152,8 @@ class EmbeddedBroker:
     async def running(self, site: Site) -> AsyncIterator[None]:
         self._configure(_accounts(site), closed=bool(site.users))
         started_s = time.time()
-        reporting = asyncio.create_task(self._log.report_refusals())
         try:
-            async with self.child:
+            async with in_background(self._log.report_refusals()), self.child:
                 ready = await self._says(r"(?s)client connections on \S+:(\d+).*Server is ready", 0)
                 if not ready:
                     cause = self._log.last_words()
@@ -161,22 +161,18 @@ class EmbeddedBroker:
                 await self._prepare_store(int(ready[1]), started_s)
                 yield
         finally:
-            reporting.cancel()
             self._config_file.unlink(missing_ok=True)
 
     async def _prepare_store(self, native_port: int, started_s: float) -> None:
         first = MqttLink([self.service], "first connection", quiet=True)
-        connecting = asyncio.create_task(first.run())
         try:
-            async with asyncio.timeout(ANSWER_S):
+            async with in_background(first.run()), asyncio.timeout(ANSWER_S):
                 await first.wait_connected()
                 await limit_and_prune(native_port, self._own[-1], self._folder, started_s)
         except (OSError, nats.errors.Error) as error:
             raise _StoreFault(
                 f"the embedded broker does not work ({first.problem or str(error) or 'no answer'})"
             ) from error
-        finally:
-            connecting.cancel()
 
     def _configure(self, users: list[Account], *, closed: bool) -> bool:
         """Whether that changed the file. A broker that is `closed`, or on a network, asks everyone for an account."""

@@ -8,6 +8,7 @@ from functools import partial
 from typing import NoReturn
 
 from firmware_bridge.links.mqtt import EchoLink
+from firmware_bridge.tasks import in_background
 from schemas import topics
 from schemas.endpoint import Endpoint
 from streamer.store.database import Kind, PackedMessage
@@ -158,8 +159,7 @@ class Outbox:
             queue.fetch_at_s = 0.0
 
     async def run(self) -> NoReturn:
-        impact_link = asyncio.create_task(self._impacts.link.run())
-        try:
+        async with in_background(self._impacts.link.run()):
             while True:
                 for queue in self._queues.values():
                     due = queue.fetch_at_s is not None and _now() >= queue.fetch_at_s
@@ -170,9 +170,6 @@ class Outbox:
                         queue.repeat(_now(), may_forget=not self._store.problem)
                 self._pump()
                 await asyncio.sleep(_RETRY_S)
-        finally:
-            impact_link.cancel()
-            await asyncio.wait([impact_link])
 
     async def _fetch(self, queue: _Queue) -> None:
         """Take up what an earlier run, a correction or a full queue left in the store."""

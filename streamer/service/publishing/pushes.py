@@ -4,13 +4,11 @@ import asyncio
 import logging
 import os
 import re
-import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future
-from contextlib import suppress
 from datetime import date, datetime
 from typing import NoReturn, TypeVar
 
+from firmware_bridge.tasks import in_daemon_thread, wait_at_most
 from schemas.messages import Alert
 from schemas.roster import Roster
 from schemas.site import Notify
@@ -157,29 +155,19 @@ class Pushes:
             else:
                 # A new alert does not wait out an old one's pause.
                 await asyncio.sleep(FIRST_RETRY_S)
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(delay_s - FIRST_RETRY_S):
-                        await to.wake.wait()
+                await wait_at_most(delay_s - FIRST_RETRY_S, to.wake)
                 delay_s = min(2 * delay_s, LONGEST_RETRY_S)
 
     async def _try(self, to: _Destination, text: str) -> bool:
-        result: Future[str | None] = Future()
-
-        def work() -> None:
-            if not result.set_running_or_notify_cancel():
-                return
-            problem: str | None = "the last push failed. Check the network and the URL."
-            try:
-                problem = None if self._send(to.url, text) else problem
-            except UnusableUrl:
-                problem = "Apprise does not understand it."
-            except Exception as error:  # each of Apprise's services has its own
-                log.debug("a push raised %s", type(error).__name__)
-            result.set_result(problem)
-
-        # Not an executor's thread, which the process would wait for at its end.
-        threading.Thread(target=work, name="push", daemon=True).start()
-        before, to.problem = to.problem, await asyncio.wrap_future(result)
+        problem: str | None = "the last push failed. Check the network and the URL."
+        try:
+            if await in_daemon_thread(lambda: self._send(to.url, text)):
+                problem = None
+        except UnusableUrl:
+            problem = "Apprise does not understand it."
+        except Exception as error:  # each of Apprise's services has its own
+            log.debug("a push raised %s", type(error).__name__)
+        before, to.problem = to.problem, problem
         if to.problem and not before:
             log.warning("%s", " ".join(self.problems))
         return to.problem is None

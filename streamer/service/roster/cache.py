@@ -15,6 +15,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import NoReturn
 
+from firmware_bridge.tasks import wait_at_most
 from schemas.errors import InputError
 from schemas.levels import Levels
 from schemas.roster import Assessment, AthleteLevels, Roster
@@ -145,9 +146,7 @@ class RosterCache:
         while True:
             self._wake.clear()
             await self.sync()
-            with suppress(TimeoutError):
-                async with asyncio.timeout(RETRY_S if self._store.problem else POLL_S):
-                    await self._wake.wait()
+            await wait_at_most(RETRY_S if self._store.problem else POLL_S, self._wake)
 
     async def sync(self) -> None:
         """Store what waits, and take up what others have stored."""
