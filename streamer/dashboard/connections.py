@@ -1,14 +1,14 @@
 """What the dashboard chooses before it starts: which broker it uses and as whom, and the socket that it listens on."""
 
-import errno
 import os
 import socket
 import ssl
 from dataclasses import replace
 
-from schemas.endpoint import PASSWORD_VARIABLE, USERNAME_VARIABLE, Endpoint, join_address
+from schemas.endpoint import PASSWORD_VARIABLE, USERNAME_VARIABLE, Endpoint
 from schemas.errors import InputError
 from schemas.site import Dashboard, Site
+from streamer.ports import listen
 
 
 def choose_endpoints(site: Site, url: str | None) -> list[Endpoint]:
@@ -40,24 +40,10 @@ def choose_endpoints(site: Site, url: str | None) -> list[Endpoint]:
 
 def open_socket(settings: Dashboard) -> socket.socket:
     """Start listening, or raise `InputError`."""
-    try:
-        _check_certificate(settings)
-        family, *_, address = socket.getaddrinfo(settings.host, settings.port, type=socket.SOCK_STREAM)[0]
-        return socket.create_server(address, family=family)
-    except OSError as error:
-        if error.errno == errno.EADDRINUSE:
-            cause = "the port is already in use; stop the program that holds it, or set another port under [dashboard]"
-        else:
-            cause = f"{error.strerror}; under [dashboard], give an address of this machine and a port above 1023"
-        raise InputError(
-            f"the dashboard cannot listen on {join_address(settings.host, settings.port)}: {cause}"
-        ) from error
-
-
-def _check_certificate(settings: Dashboard) -> None:
     if pair := settings.certificate():
         try:
             ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(*pair, password="")
         except OSError as error:
             remedy = "give a PEM certificate and its unencrypted key under [dashboard]"
             raise InputError(f"{pair[0]}, {pair[1]}: cannot be used for TLS ({error.strerror}); {remedy}") from error
+    return listen(settings.host, settings.port, "the dashboard", "set another dashboard.port")

@@ -17,8 +17,8 @@ from schemas.version import NOTICE
 from streamer.demo.devices import Devices
 from streamer.demo.squad import SESSION_NAME, pick_squad, start_match, write_site
 from streamer.demo.view import SUBSCRIPTIONS, View
+from streamer.ports import first_free, require_free
 from streamer.service.processes.child import HEADSTREAM, Child
-from streamer.service.processes.ports import first_free, require_free
 
 HOST = "127.0.0.1"
 

@@ -1,7 +1,6 @@
 """The health and Prometheus endpoints."""
 
 import hmac
-import socket
 from base64 import b64encode
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
 from contextlib import asynccontextmanager
@@ -16,6 +15,7 @@ from starlette.routing import Route
 
 from firmware_bridge.tasks import in_background
 from schemas.site import User
+from streamer.ports import listen
 from streamer.service.worker import Worker
 from streamer.web_server import serve_web
 
@@ -98,7 +98,6 @@ async def serve_metrics(worker: Worker, host: str, port: int, logins: Sequence[U
         return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)
 
     application = Starlette(routes=[Route("/health", guarded(health)), Route("/metrics", guarded(metrics))])
-    family, *_, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
-    with socket.create_server(address, family=family) as listener:
+    with listen(host, port, "the metrics server", "set another metrics.port") as listener:
         async with in_background(serve_web(application, listener, lifespan="off", ws="none")):
             yield

@@ -16,9 +16,9 @@ from schemas import platform
 from schemas.endpoint import Endpoint, is_loopback, join_address
 from schemas.site import Site, User
 from schemas.version import NOTICE
+from streamer.ports import require_free
 from streamer.service.processes.broker import EmbeddedBroker, embedded_broker
 from streamer.service.processes.child import dashboard_child
-from streamer.service.processes.ports import require_free
 from streamer.service.scheduler import Scheduler
 from streamer.service.site_file import LoadedSite, Shard, SiteFile
 from streamer.service.sleep import KeepAwake

@@ -23,10 +23,10 @@ from schemas import platform
 from schemas.endpoint import is_loopback
 from schemas.errors import InputError
 from schemas.site import Broker, Site
+from streamer.ports import require_free
 from streamer.service.processes.broker_config import ADMIN_ROLE, SERVICE_ROLE, STORE, Account, configuration
 from streamer.service.processes.broker_store import limit_and_prune, working_folder
 from streamer.service.processes.child import Child
-from streamer.service.processes.ports import require_free
 
 log = logging.getLogger(__name__)
 
