@@ -109,16 +109,13 @@ class ByteQueue:
         self._overflowing = False
         self._failure: Exception | None = None
 
-    def put(self, data: bytes, arrival_s: float) -> int:
-        """From the thread. Returns the number of bytes dropped to make room."""
-        dropped = 0
+    def put(self, data: bytes, arrival_s: float) -> None:
+        """From the thread."""
         with self._room:
             if not self._overflowing:
                 self._overflowing = not self._room.wait_for(lambda: self._bytes < MAX_QUEUED_BYTES, PATIENCE_S)
             while self._bytes >= MAX_QUEUED_BYTES:
-                size = len(self._portions.popleft()[0])
-                self._bytes -= size
-                dropped += size
+                self._bytes -= len(self._portions.popleft()[0])
             if not self._portions:
                 self._wake()
             joins = self._portions and len(self._portions[-1][0]) + len(data) <= PORTION_BYTES
@@ -126,7 +123,6 @@ class ByteQueue:
             portion += data
             self._portions.append((portion, arrival_s))
             self._bytes += len(data)
-        return dropped
 
     def fail(self, error: Exception) -> None:
         """From the thread. `take` raises the error once it has given all the bytes."""
@@ -212,7 +208,7 @@ class SerialSource(Source):
             if data := port.read(1):
                 data += port.read(min(port.in_waiting, PORTION_BYTES - 1))
                 heard_s = time.monotonic()
-                self.dropped_bytes += received.put(data, heard_s)
+                received.put(data, heard_s)
                 if len(data) < 256:
                     # USB hands over 64 bytes at a time, and waking the event loop for each costs more than the wait.
                     time.sleep(_GATHER_S)

@@ -39,8 +39,6 @@ class Source(ABC):
     remedy_for_garbage: str
 
     def __init__(self, site_rig: SiteRig, decoder: StreamDecoder | TextDecoder, on_frame: OnFrame) -> None:
-        self.dropped_bytes = 0
-        """Received, but thrown away because the service could not keep up."""
         self._site_rig = site_rig
         self._decoder = decoder
         self._on_frame = on_frame

@@ -127,10 +127,10 @@ def test_the_wrong_format_is_named(cable, start, wire, monkeypatch, site_format)
 async def test_bytes_that_the_loop_does_not_take_are_dropped_oldest_first(monkeypatch):
     monkeypatch.setattr(serial_port, "PATIENCE_S", 0.01)
     queue, size = serial_port.ByteQueue(), serial_port.PORTION_BYTES
-    dropped = sum(queue.put(bytes([number]) * size, number) for number in range(100))
+    for number in range(100):
+        queue.put(bytes([number]) * size, number)
     queue.fail(EOFError())
     kept = serial_port.MAX_QUEUED_BYTES // size
-    assert dropped == (100 - kept) * size
     assert [await queue.take() for _ in range(kept)] == [(bytes([n]) * size, n) for n in range(100 - kept, 100)]
     with pytest.raises(EOFError):
         await queue.take()
