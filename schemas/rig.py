@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from pydantic import Field, SerializerFunctionWrapHandler, field_validator, model_serializer, model_validator
 
 from schemas.geometry import layout_mistakes, rigid_model, undetermined_motion
-from schemas.toml_files import TomlTable, load_toml
+from schemas.toml_files import Document, TomlTable, validate
 from schemas.units import LARGEST_COUNT, Floats, G
 
 Component = Annotated[float, Field(ge=-10_000, le=10_000)]
@@ -144,7 +144,7 @@ class Rig(TomlTable):
     @classmethod
     def load(cls, path: str | Path) -> Self:
         """Read a rig file, or raise `InputError`."""
-        return load_toml(cls, Path(path))
+        return validate(cls, Document(Path(path)))
 
     def positions(self) -> Floats:
         """(sensors, 3): metres from the centre of gravity, in head axes."""

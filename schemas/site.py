@@ -8,13 +8,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, SecretStr, ValidationInfo, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, ValidationInfo, field_validator, model_validator
 
 from schemas.endpoint import Endpoint, is_loopback, join_address
 from schemas.errors import InputError
 from schemas.levels import Levels
-from schemas.toml_files import TomlTable, load_toml
-from schemas.topics import is_name
+from schemas.toml_files import Document, TomlTable, validate
+from schemas.topics import NAME_REMEDY, is_name
 
 Method = Literal["fused", "sqrt-ao", "ao"]
 Role = Literal["device", "viewer", "medic"]
@@ -32,7 +32,7 @@ def _beside_file(path: Path, info: ValidationInfo) -> Path:
 
 def _name(text: str) -> str:
     if not is_name(text):
-        raise ValueError("use 1 to 64 letters, digits, - and _")
+        raise ValueError(NAME_REMEDY)
     return text
 
 
@@ -45,6 +45,7 @@ def _adapter(text: str) -> str:
 SitePath = Annotated[Path, AfterValidator(_beside_file)]
 Name = Annotated[str, AfterValidator(_name)]
 Port = Annotated[int, Field(ge=1, le=65535)]
+_ONE_OR_SEVERAL = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
 
 
 class Secured(TomlTable):
@@ -82,7 +83,7 @@ class Certified(TomlTable):
 class Broker(Secured, Certified):
     """With `url`, an external broker, and the certificate is the client's. Without, the embedded one."""
 
-    url: tuple[str, ...] = Field(default=(), repr=False)
+    url: Annotated[tuple[str, ...], _ONE_OR_SEVERAL] = Field(default=(), repr=False)
     username: str | None = None
     ca_file: SitePath | None = None
     host: str = "127.0.0.1"
@@ -90,11 +91,6 @@ class Broker(Secured, Certified):
     websocket_port: Port | None = None
     allowed_origins: tuple[str, ...] = ()
     json_mirror: bool = False
-
-    @field_validator("url", mode="before")
-    @classmethod
-    def _one_or_several(cls, value: object) -> object:
-        return [value] if isinstance(value, str) else value
 
     @field_validator("url")
     @classmethod
@@ -146,14 +142,9 @@ class RecordingSettings(TomlTable):
 class Notify(TomlTable):
     """Apprise's URLs for alerts: written out, or in an environment variable between spaces or commas."""
 
-    urls: tuple[SecretStr, ...] = Field(default=(), max_length=50)
+    urls: Annotated[tuple[SecretStr, ...], Field(max_length=50), _ONE_OR_SEVERAL] = ()
     urls_env: str | None = None
     detail: Literal["none", "number", "name", "full"] = "number"
-
-    @field_validator("urls", mode="before")
-    @classmethod
-    def _one_or_several(cls, value: object) -> object:
-        return [value] if isinstance(value, str) else value
 
 
 class User(Secured):
@@ -232,7 +223,7 @@ class Site(TomlTable):
     @classmethod
     def load(cls, path: str | Path) -> Self:
         """Read a site file, or raise `InputError`. Its paths come back absolute."""
-        return load_toml(cls, Path(path))
+        return validate(cls, Document(Path(path)))
 
     def shared_devices(self) -> dict[int, str]:
         """A sentence for each BLE rig, by its place in `rigs`, that names the same device as an earlier one.

@@ -155,12 +155,8 @@ def _refuse_conversion(value: object, result: object) -> None:
 T = TypeVar("T", bound=TomlTable)
 
 
-def load_toml(model: type[T], path: Path) -> T:
-    """Read a file, or raise `InputError` with its mistakes. Validators find `folder` in their context."""
-    return validate(model, Document(path))
-
-
 def validate(model: type[T], document: Document) -> T:
+    """Raises `InputError` with the file's mistakes. Validators find `folder` in their context."""
     version, newest = document.values.get("version"), max(get_args(model.model_fields["version"].annotation))
     if isinstance(version, int) and version > newest:
         text = f"the file is in format {version}, and this release reads up to {newest}; upgrade Headstream"

@@ -4,6 +4,7 @@ import re
 
 NAME_PATTERN = r"^[A-Za-z0-9_-]{1,64}$"
 """What may stand as one level of a topic: a rig's id, a worker's name or a token."""
+NAME_REMEDY = "use 1 to 64 letters, digits, - and _"
 
 ROOT = "headstream"
 JSON_ROOT = "headstream-json"

@@ -11,15 +11,11 @@ from schemas.errors import InputError
 from schemas.levels import Levels
 from schemas.rig import Rig
 from schemas.roster import Roster
-from schemas.site import Method, Site, SiteRig
-from schemas.topics import is_name
+from schemas.site import Method
+from schemas.topics import NAME_REMEDY, is_name
 from streamer.motion.result import FASTEST_RAD_S
-from streamer.roster.site_rigs import adopted_rigs
-from streamer.store.database import FILE_NAME
-from streamer.store.reading import read_store
-
-EARLIEST_UNIX_S = 1e9
-"""A smaller time is a recording's own, and no date."""
+from streamer.report.formats import as_date
+from streamer.roster.site_rigs import find_site_rig
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,7 +35,7 @@ class Subject:
 
         A rig may have changed hands since the site file was written. Only a Unix time tells who had it.
         """
-        if self.roster is None or time < EARLIEST_UNIX_S or all(each.rig != rig_id for each in self.roster.assignments):
+        if self.roster is None or not as_date(time) or all(each.rig != rig_id for each in self.roster.assignments):
             return {}
         wearer = self.roster.wearer(rig_id, time)
         return {"athlete": wearer.name if wearer else rig_id, "athlete_id": wearer.id if wearer else None}
@@ -50,7 +46,7 @@ def find_subject(
 ) -> Subject:
     """Join the options of `analyze`. What is given directly, and is not None, overrides the site file."""
     if rig_id is not None and not is_name(rig_id):
-        raise InputError(f"--id {rig_id!r}: use 1 to 64 letters, digits, - and _")
+        raise InputError(f"--id {rig_id!r}: {NAME_REMEDY}")
     if method is not None and method not in get_args(Method):
         raise InputError(f"--method {method!r} is unknown; use {', '.join(get_args(Method))}")
     athlete, site_method, site_levels, roster = "", "fused", Levels(), None
@@ -63,19 +59,6 @@ def find_subject(
     default_id = re.sub(r"[^A-Za-z0-9_-]+", "-", rig_file.stem.removesuffix(".rig"))[:64].strip("-") or "rig"
     applied = site_levels.overridden_by(_levels(levels))
     return Subject(Rig.load(rig_file), rig_id, default_id, athlete, method or site_method, applied, roster)
-
-
-def find_site_rig(site_file: Path, rig_id: str | None) -> tuple[Site, SiteRig, Roster | None]:
-    """The rig that `--id` chooses, listed in the site file or adopted. The roster, if there is a store."""
-    site, roster = Site.load(site_file), None
-    if (site.data_dir / FILE_NAME).exists():
-        with read_store(site.data_dir) as store:
-            roster = store.roster
-    entries = (*site.rigs, *(adopted_rigs(roster, site) if roster else ()))
-    matches = [entry for entry in entries if rig_id in (None, entry.id)]
-    if len(matches) != 1:
-        raise InputError(f"{site_file}: choose one of its rigs with --id: {', '.join(each.id for each in entries)}")
-    return site, matches[0], roster
 
 
 def parse_angular_velocity(text: str | None) -> tuple[float, ...] | None:

@@ -12,7 +12,7 @@ from schemas.messages import Review
 from schemas.roster import Assessment, Roster
 from schemas.roster_changes import Action, Assign, Change, Outcome
 from schemas.site import Site
-from streamer.report.formats import who
+from streamer.report.formats import count, who
 from streamer.roster import athletes, sessions, site_rigs
 from streamer.roster.importing import import_sheet, replaced_ids
 from streamer.roster.spreadsheet import Sheet, read_spreadsheet
@@ -105,7 +105,7 @@ class Request:
         for old, new in replaced_ids(before, after).items():
             tables.replace_id(old, new)
         if moved := tables.save(before, after):
-            text += f" {moved} {'impact' if moved == 1 else 'impacts'} changed athlete."
+            text += f" {count(moved, 'impact')} changed athlete."
         return text
 
 

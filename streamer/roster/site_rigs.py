@@ -1,7 +1,7 @@
 """Where the site file and the roster meet: each rig's `athlete`, and the rigs that were adopted."""
 
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 from schemas.errors import InputError
@@ -10,6 +10,8 @@ from schemas.roster_changes import Adopt
 from schemas.site import Site, SiteRig
 from streamer.roster.athletes import free_id, put_athletes, wear
 from streamer.roster.names import athletes_called
+from streamer.store.database import FILE_NAME
+from streamer.store.reading import read_store
 
 MAX_ADOPTED = 200
 
@@ -59,6 +61,22 @@ def adopted_rigs(roster: Roster, site: Site) -> tuple[SiteRig, ...]:
 
 def served_rigs(roster: Roster, site: Site) -> list[str]:
     return list(dict.fromkeys([entry.id for entry in site.rigs] + [each.id for each in roster.adopted]))
+
+
+def find_site_rig(site_file: Path, rig_id: str | None) -> tuple[Site, SiteRig, Roster | None]:
+    """The rig that `--id` chooses, listed in the site file or adopted. The roster, if there is a store."""
+    site, roster = Site.load(site_file), None
+    if (site.data_dir / FILE_NAME).exists():
+        with read_store(site.data_dir) as store:
+            roster = store.roster
+    return site, choose_rig(site_file, (*site.rigs, *(adopted_rigs(roster, site) if roster else ())), rig_id), roster
+
+
+def choose_rig(site_file: Path, entries: Sequence[SiteRig], rig_id: str | None) -> SiteRig:
+    matches = [entry for entry in entries if rig_id in (None, entry.id)]
+    if len(matches) != 1:
+        raise InputError(f"{site_file}: choose one of its rigs with --id: {', '.join(each.id for each in entries)}")
+    return matches[0]
 
 
 def adopt(roster: Roster, action: Adopt, site: Site) -> tuple[Roster, str]:

@@ -15,6 +15,7 @@ from schemas.errors import InputError
 from schemas.files import detect_encoding
 from schemas.roster import MAX_ATHLETES, Athlete, AthleteLevels, folded, tidy
 from schemas.roster_changes import MAX_SPREADSHEET_BYTES
+from schemas.topics import NAME_REMEDY
 
 _HEADINGS = {
     "name": "name, full name, athlete, athlete name, player, player name",
@@ -33,7 +34,7 @@ _MOST_UNPACKED_BYTES = 32 * 2**20
 _MOST_SHOWN = 5
 _NOTHING = frozenset({"-", "–", "—", "n/a", "#n/a"})
 _REMEDIES = {
-    "id": "use 1 to 64 letters, digits, - and _",
+    "id": NAME_REMEDY,
     "name": "a name has 1 to 200 characters",
     "number": "a number has up to 16 characters",
     "rule": "write either or both",

@@ -186,6 +186,7 @@ def simulate_command(
     mixed: Annotated[bool, typer.Option("--mixed", help="Put a quiet ±16 g sensor beside each ±200 g one.")] = False,
 ) -> None:
     """Write a simulated recording, with its true motion and its rig file."""
+    from streamer.report.formats import count
     from streamer.setup.rig_file import write_rig
     from streamer.simulation import poses as bench
     from streamer.simulation import presets
@@ -213,7 +214,7 @@ def simulate_command(
         planned = [first], random_hits(seed, first_s=7)
         hits = [hit for some in planned for hit in takewhile(lambda hit: hit.time_s + 0.2 < length_s, some)]
         advance = Match(rig.sample_rate_hz, seed, hits).advance
-        content = f"with {len(hits)} impact{'s' * (len(hits) != 1)}"
+        content = f"with {count(len(hits), 'impact')}"
 
     samples = round(length_s * rig.sample_rate_hz)
     sensors = Sensors(specimen, seed, faults=REALISTIC if realistic else IDEAL)

@@ -13,7 +13,7 @@ import typer
 from firmware_bridge.tasks import in_daemon_thread
 from schemas.endpoint import DEFAULT_URL, URL_VARIABLE, Endpoint
 from schemas.errors import InputError
-from schemas.topics import is_name
+from schemas.topics import NAME_REMEDY, is_name
 from streamer.cli.recording_options import ReadOptions, reads_recording
 from streamer.cli.terminal import progress, run, warn
 
@@ -104,7 +104,7 @@ def check_command(
 
 def _check_live(site_file: Path, rig_id: str | None) -> None:
     from schemas.rig import Rig
-    from streamer.analysis.subject import find_site_rig
+    from streamer.roster.site_rigs import find_site_rig
     from streamer.setup.guided import GuidedCheck, guide
 
     site, entry, _ = find_site_rig(site_file, rig_id)
@@ -196,12 +196,10 @@ def record_command(
     from schemas.rig import Rig
     from schemas.site import Site
     from streamer.recordings.record_one_rig import RigRecording
+    from streamer.roster.site_rigs import choose_rig
 
     site = Site.load(site_file)
-    matches = [entry for entry in site.rigs if rig_id in (None, entry.id)]
-    if len(matches) != 1:
-        raise InputError(f"{site_file}: choose one of its rigs with --id: {', '.join(each.id for each in site.rigs)}")
-    entry = matches[0]
+    entry = choose_rig(site_file, site.rigs, rig_id)
     if seconds is not None and not seconds > 0:
         raise InputError(f"--seconds {seconds:g}: give more than 0, or leave it out and stop with Ctrl-C")
     _check_recording_path(out, force)
@@ -268,7 +266,7 @@ def replay_command(
     from streamer.recordings.replay import Replay
 
     if not is_name(rig_id):
-        raise InputError(f"--id {rig_id!r}: use 1 to 64 letters, digits, - and _")
+        raise InputError(f"--id {rig_id!r}: {NAME_REMEDY}")
     if not speed >= SLOWEST_REPLAY:
         raise InputError(f"--speed {speed:g}: give {SLOWEST_REPLAY} or more; 1 is real time, and inf is no pacing")
     if broker is not None and serial is not None:

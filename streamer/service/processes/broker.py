@@ -22,6 +22,7 @@ from firmware_bridge.tasks import in_background
 from schemas import platform
 from schemas.endpoint import is_loopback
 from schemas.errors import InputError
+from schemas.files import drafting
 from schemas.site import Broker, Site
 from streamer.ports import require_free
 from streamer.service.processes.broker_config import ADMIN_ROLE, SERVICE_ROLE, STORE, Account, configuration
@@ -181,10 +182,9 @@ class EmbeddedBroker:
         text = json.dumps(configuration(self._settings, accounts, self._folder), ensure_ascii=False, indent=1)
         if self._config_file.exists() and self._config_file.read_text(encoding="utf-8") == text:
             return False
-        fresh = self._config_file.with_suffix(".new")
-        fresh.touch(0o600)
-        fresh.write_text(text, encoding="utf-8")
-        platform.replace_file(fresh, self._config_file)
+        with drafting(self._config_file) as draft:
+            draft.touch(0o600)
+            draft.write_text(text, encoding="utf-8")
         return True
 
     async def _says(self, pattern: str, since: int) -> re.Match[str] | None:
