@@ -1,4 +1,4 @@
-"""How often a wiring mistake is named with its remedy, how often a sound rig is blamed, and what the watch costs.
+"""How often a wiring mistake is named with its remedy, how often a sound rig is blamed, and what monitoring costs.
 
 python -m tests.benchmarks.diagnosis [--rigs 200] [--seeds 1]
 """
@@ -32,23 +32,23 @@ def missed_mistakes(rig, seed, in_bursts):
 
 
 def costs(rig, order):
-    """CPU seconds: for each frame, of the watch and of the estimator; and of the longest slice of judging."""
+    """CPU seconds: for each frame, of the monitor and of the estimator; and of the longest slice of judging."""
     samples = np.ascontiguousarray(miswiring.in_play(rig, 1, 60)[:, order])
     frames = np.split(samples, len(samples) // FRAME_SAMPLES)
     blocks = [Block(frame, 1, 0, 0.0, 1 / rig.sample_rate_hz) for frame in frames]
-    watch, estimator, slices_s = PlausibilityWatch(rig), Estimator(rig), []
+    monitor, estimator, slices_s = PlausibilityWatch(rig), Estimator(rig), []
     estimator.update(frames[0])
     began_s = time.process_time()
     for block in blocks:
-        watch.feed(block)
-        while watch.busy:
+        monitor.feed(block)
+        while monitor.busy:
             before_s = time.process_time()
-            watch.think()
+            monitor.think()
             slices_s.append(time.process_time() - before_s)
-    watched_s = time.process_time()
+    monitored_s = time.process_time()
     for frame in frames:
         estimator.update(frame)
-    return (watched_s - began_s) / len(frames), (time.process_time() - watched_s) / len(frames), max(slices_s)
+    return (monitored_s - began_s) / len(frames), (time.process_time() - monitored_s) / len(frames), max(slices_s)
 
 
 def main():
@@ -66,10 +66,10 @@ def main():
     print(f"{len(blamed)} of {options.rigs} sound rigs blamed")
     failures += [f"sound rig {seed}: {said[0]}" for seed, said in blamed.items()]
     for name, order in ("sound", [0, 1, 2, 3]), ("miswired", [1, 0, 2, 3]):
-        watch_s, estimator_s, slice_s = costs(helmet(), order)
+        monitor_s, estimator_s, slice_s = costs(helmet(), order)
         print(
-            f"A {name} helmet, for each frame of {FRAME_SAMPLES} samples: the watch takes {watch_s * 1e6:.0f} µs and "
-            f"the estimator {estimator_s * 1e6:.0f} µs. The longest slice of judging took {slice_s * 1e3:.1f} ms"
+            f"A {name} helmet, for each frame of {FRAME_SAMPLES} samples: the monitor takes {monitor_s * 1e6:.0f} µs "
+            f"and the estimator {estimator_s * 1e6:.0f} µs. The longest slice of judging took {slice_s * 1e3:.1f} ms"
         )
     print(*failures, sep="\n")
     sys.exit(bool(failures))

@@ -10,7 +10,11 @@ import os
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
+
+import numpy as np
 
 from tests.support.needs import ROOT
 
@@ -37,27 +41,31 @@ def start_s(checkout, method, cache):
     return float(seconds)
 
 
+def both_starts_s(method, checkout):
+    with tempfile.TemporaryDirectory() as cache:
+        return start_s(checkout, method, cache), start_s(checkout, method, cache)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--against", type=Path, metavar="DIR", help="another checkout, such as that of 5dc94fd")
     parser.add_argument("--method", default="fused")
-    parser.add_argument("--runs", type=int, default=3, help="of which the quickest counts")
+    parser.add_argument("--runs", type=int, default=3, help="of which the mean counts")
     options = parser.parse_args()
     checkouts = [ROOT, *([options.against.resolve()] if options.against else [])]
 
-    # The checkouts take turns, so that a busy machine slows them alike.
-    runs = [[] for _ in checkouts]
-    for _ in range(options.runs):
-        for checkout, times_s in zip(checkouts, runs, strict=True):
-            with tempfile.TemporaryDirectory() as cache:
-                times_s.append([start_s(checkout, options.method, cache) for _ in ("first", "later")])
+    # A core's speed wavers with what else the machine does. Side by side on one core, the checkouts are slowed alike.
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    with ThreadPoolExecutor() as pool:
+        runs = [list(pool.map(partial(both_starts_s, options.method), checkouts)) for _ in range(options.runs)]
 
     print(f"{'first, s':>9}{'later, s':>10}")
-    least_s = [[min(each) for each in zip(*times_s, strict=True)] for times_s in runs]
-    for checkout, (first_s, later_s) in zip(checkouts, least_s, strict=True):
+    means_s = np.mean(runs, axis=0)
+    for checkout, (first_s, later_s) in zip(checkouts, means_s, strict=True):
         print(f"{first_s:9.1f}{later_s:10.1f}  {checkout}")
     if options.against:
-        share = least_s[0][0] / least_s[1][0]
+        share = means_s[0][0] / means_s[1][0]
         print(f"A first start takes {share:.2f} of the other's time")
         sys.exit(f"too slow: the limit is {LIMIT:.2f}" if share > LIMIT else 0)
 
