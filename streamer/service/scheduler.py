@@ -17,6 +17,9 @@ LOUD_RUSH_S = 0.15
 AFTER_LOUD_S = 0.002
 """A rush lasts this long beyond its last loud block, since the frames of a struck squad come a little apart."""
 
+READ_FIRST_S = 0.01
+"""While the worker is `crowded`, quiet work waits this long, since a hit may be among the frames yet to be read."""
+
 DIAGNOSE_EVERY_S = 0.02
 """While the worker is `crowded`, diagnosis takes a turn this often."""
 
@@ -67,7 +70,7 @@ class Scheduler:
             self._queue(rig, work)
         if not self._scheduled and (work is not None or self._rush_began_s > -math.inf):
             self._scheduled = True
-            asyncio.get_running_loop().call_soon(self._run)
+            asyncio.get_running_loop().call_later(READ_FIRST_S if self.crowded and not self._loud else 0, self._run)
 
     def _queue(self, rig: Turns, work: Work) -> None:
         self._queues[work][rig] = None

@@ -14,6 +14,7 @@ on the size of a packet bounds that memory.
 import asyncio
 import socket
 import ssl
+import time
 from collections.abc import AsyncIterator, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
@@ -47,6 +48,8 @@ EXCESS_BYTES_PER_S = 10_000_000
 share rests as if the excess came at this rate, so a flood of huge messages gets a few percent of the time."""
 
 _LARGEST_BATCH = 64
+_LOOK_FOR_MORE_EVERY = 8
+_WRITE_EVERY_S = 0.001
 _NOT_MQTT = "what answers there does not speak MQTT 3.1.1"
 
 _TCP_CORK: int | None = getattr(socket, "TCP_CORK", None)
@@ -55,6 +58,9 @@ _TCP_CORK: int | None = getattr(socket, "TCP_CORK", None)
 
 class PahoConnection(Connection):
     """A message at QoS 1 is written within the call. All else is written at the end of the event loop's turn.
+
+    A write costs as much as all the work on a frame. So a message at QoS 1 that follows another within a millisecond
+    waits too, for the next one after that millisecond or for the end of the turn.
 
     Given a `session`, which is its client id, the broker keeps subscriptions and messages for it, each message until
     `acknowledge` is called. `will` is the topic and payload of a retained last will. `messages_per_turn` stops a flood
@@ -81,7 +87,8 @@ class PahoConnection(Connection):
         self._by_packet_id: dict[int | None, asyncio.Future[bool]] = {}
         self._arrived: list[MQTTMessage] = []
         self._batched = 0
-        self._awaiting_room = False
+        self._written_s = 0.0
+        self._awaiting_room = self._behind = False
 
         self._client = client = Client(
             CallbackAPIVersion.VERSION2,
@@ -139,7 +146,10 @@ class PahoConnection(Connection):
     def send(self, topic: str, payload: bytes, retain: bool) -> asyncio.Future[bool]:
         self._client.on_publish = self._take_puback
         request = self._await_answer(self._client.publish(topic, payload, 1, retain).mid, len(payload))
-        self._write()
+        self._batched += 1
+        if time.monotonic() - self._written_s > _WRITE_EVERY_S:
+            self._write()
+            self._written_s = time.monotonic()
         return request
 
     def subscribe(self, topic: str, qos: int) -> asyncio.Future[bool]:
@@ -210,7 +220,9 @@ class PahoConnection(Connection):
     def _read(self) -> None:
         self.reads += 1
         messages = size = 0
-        while messages < self._messages_per_turn and size < BYTES_PER_TURN:
+        # Finding that no second message waits costs a fifth as much as reading the first, so that is seldom tried.
+        most = self._messages_per_turn if self._behind or not self.reads % _LOOK_FOR_MORE_EVERY else 1
+        while messages < most and size < BYTES_PER_TURN:
             answers = self.answers
             self._check(self._client.loop_read())
             if not self._arrived and answers == self.answers:
@@ -222,6 +234,7 @@ class PahoConnection(Connection):
                     self._on_message(message)
                 except Exception as error:
                     self._loop.call_exception_handler({"message": "a message's receiver failed", "exception": error})
+        self._behind = messages > 1
         # What TLS has already decrypted does not make the socket readable.
         decrypted = isinstance(self._socket, ssl.SSLSocket) and self._socket.pending()
         if self._socket and (decrypted or size > BYTES_PER_TURN):
