@@ -57,6 +57,8 @@ class Boot:
         self.witnesses = Witnesses()
         self.bursts = False
         """Whether it sends heartbeats or keeps its frames, and so may be silent on purpose."""
+        self.reuses_id = False
+        """It was seen to begin under the id of an earlier boot."""
         self.heartbeat_s = -math.inf
         """The device's clock in its latest heartbeat."""
         self.first_heard_s = self.heard_s = arrival_s

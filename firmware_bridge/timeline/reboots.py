@@ -202,6 +202,7 @@ class Boots:
         mark = checksum(first.counts) ^ first.clock_us & 0xFFFFFFFF
         boot_id = zlib.crc32(old.boot_id.to_bytes(4, "little"), mark)
         boot = self.add(Boot(old.device_boot_id, boot_id, self._nominal_period_s, arrival_s))
+        boot.reuses_id = True
         if same_clock:
             boot.clock.host, boot.heartbeat_s, boot.bursts = old.clock.host, old.heartbeat_s, old.bursts
         return self.end_doubt(boot)

@@ -50,9 +50,9 @@ class Timeline:
 
     @property
     def period_s(self) -> float | None:
-        """Once it has been measured, which takes a second or two."""
+        """Once it has been measured or the clock has proved useless, which takes a second or two."""
         clock = self._current.clock
-        return clock.period_s if clock.measured else None
+        return clock.period_s if clock.measured or clock.broken else None
 
     @property
     def lost_samples(self) -> int:
@@ -135,6 +135,10 @@ class Timeline:
         if boot_id == self._current.boot_id:
             return self._current.device_boot_id
         return next((boot.device_boot_id for boot in self._boots if boot.boot_id == boot_id), boot_id)
+
+    def has_reused(self, device_boot_id: int) -> bool:
+        """Whether the device has been seen to reboot under this id."""
+        return any(boot.reuses_id and boot.device_boot_id == device_boot_id for boot in self._boots)
 
     def memory(self, epoch_s: float) -> list[BootMemory]:
         """What `restore` needs to date the samples of these boots."""

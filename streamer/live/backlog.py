@@ -92,9 +92,13 @@ def _peak(samples: Floats, zeros: Floats, limit: float) -> tuple[int, float]:
 
 
 def _halves(block: Block, count: int) -> tuple[Block, Block]:
-    first, time = block.first_sample + count, block.start_time + count * block.period_s
-    tail = replace(block, samples=block.samples[count:], first_sample=first, start_time=time)
-    return replace(block, samples=block.samples[:count]), tail
+    """Of a block of the live stream with nothing unusual about it. `replace` would delay the alert."""
+    samples, first, time, period_s = block.samples, block.first_sample, block.start_time, block.period_s
+    head = Block(samples[:count], block.boot_id, first, time, period_s)
+    tail = Block(samples[count:], block.boot_id, first + count, time + count * period_s, period_s)
+    head.temperature_c = tail.temperature_c = block.temperature_c
+    head.worn = tail.worn = block.worn
+    return head, tail
 
 
 class Backlog:
@@ -148,8 +152,8 @@ class Backlog:
             and enough < count - _WORTH_A_TURN
             and not (block.restart or block.backfill or block.flags)
         ):
-            hit, rest = _halves(block, enough)
-            self._arrivals += replace(arrival, block=hit), replace(arrival, block=rest, loud=False)
+            arrival.block, rest = _halves(block, enough)
+            self._arrivals += arrival, Arrival(rest, arrival_s, False, irreplaceable, replayed)
         else:
             self._arrivals.append(arrival)
         self.loud_blocks += peak >= 0

@@ -6,7 +6,6 @@ while the service is behind.
 """
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +19,7 @@ from schemas.rig import Rig
 from streamer.compiled import kernel
 from streamer.live.events import Acknowledge
 
-AFTER_LOUD_S = 0.04
+LOOK_AHEAD_S = 0.04
 """Frames do not wait for this long after a loud one, since the slowest filter needs them to judge its last samples."""
 
 MAX_UNACKNOWLEDGED = 4
@@ -35,7 +34,7 @@ class Batch(NamedTuple):
     frame: Frame
     arrival_s: float
     acknowledge: Acknowledge | None = None
-    frames: int = 1
+    messages: int = 1
 
 
 @kernel
@@ -61,7 +60,7 @@ class FrameBatcher:
         self._frames: list[Frame] = []
         self._acknowledge: Acknowledge | None = None
         self._samples = 0
-        self._next: tuple[int, int, bool | None] | None = None
+        self._next: tuple[int, int, bool | None, bool] | None = None
         self._next_clock_s = self._quiet_s = 0.0
 
     def __len__(self) -> int:
@@ -80,26 +79,28 @@ class FrameBatcher:
 
         Nothing is joined until the device's `period_s` is known, since that is measured from frame to frame.
         """
-        count, clock_s = len(frame.counts), frame.clock_us / 1e6
+        count, clock_s, in_g = len(frame.counts), frame.clock_us / 1e6, frame.in_g
         # Frames that want a receipt are kept and mended one by one.
-        if period_s is None or not count or frame.wants_receipt or frame.in_g:
+        if period_s is None or not count or frame.wants_receipt:
             self._next = None
             return [*self.take(), Batch(frame, arrival_s, acknowledge)]
 
-        follows = self._next == (frame.boot_id, frame.first_index, frame.worn)
-        follows = follows and abs(clock_s - self._next_clock_s) < JITTER_S / 10
-        fits = self._samples + count <= min(MAX_SAMPLES, _LONGEST_S / period_s)
+        follows = self._next == (frame.boot_id, frame.first_index, frame.worn, in_g)
+        follows = follows and (abs(clock_s - self._next_clock_s) < JITTER_S / 10 or (in_g and not clock_s))
+        samples = self._samples + count
+        fits = samples <= MAX_SAMPLES and samples * period_s <= _LONGEST_S and arrival_s < self.arrival_s + _LONGEST_S
         ended = [] if follows and fits else self.take()
-        self._next = frame.boot_id, (frame.first_index + count) % INDEX_MODULUS, frame.worn
+        self._next = frame.boot_id, (frame.first_index + count) % INDEX_MODULUS, frame.worn, in_g
         self._next_clock_s = (self._next_clock_s if self._frames else clock_s) + count * period_s
         self._frames.append(frame)
         self._samples += count
         self.arrival_s, self._acknowledge = arrival_s, acknowledge or self._acknowledge
 
-        loud = self._bounds is not None and _beyond(frame.counts.reshape(count, -1), self._bounds)
+        # Text lines are not looked at here, and so may not wait.
+        loud = not in_g and self._bounds is not None and _beyond(frame.counts.reshape(count, -1), self._bounds)
         self._phase += count * period_s / self.wait_s if self.wait_s else 1.0
         crowded = self._acknowledge is not None and len(self._frames) >= MAX_UNACKNOWLEDGED
-        self.due |= loud or crowded or self._phase >= 1 or self._quiet_s < AFTER_LOUD_S
+        self.due |= loud or in_g or crowded or self._phase >= 1 or self._quiet_s < LOOK_AHEAD_S
         self.loud |= loud
         self._phase %= 1
         self._quiet_s = 0.0 if loud else self._quiet_s + count * period_s
@@ -113,7 +114,7 @@ class FrameBatcher:
             return []
         frame = frames[0]
         if len(frames) > 1:
-            frame = replace(frame, counts=np.concatenate([each.counts for each in frames], dtype=np.int16))
+            frame = frame.with_counts(np.concatenate([each.counts for each in frames], dtype=frame.counts.dtype))
         batch = Batch(frame, self.arrival_s, self._acknowledge, len(frames))
         self._frames, self._samples, self._acknowledge, self.arrival_s = [], 0, None, math.inf
         self.due = self.loud = False

@@ -76,11 +76,12 @@ class OfferMotion:
 
 @dataclass(slots=True)
 class Commit:
-    """Save this, after the messages that came before it, and then call `committed`. No other comes until then."""
+    """Save this, after the messages that came before it, and then call `committed`.
+
+    No other comes until then, except the last one of a rig that stops, which takes its place.
+    """
 
     state: RigState
-    urgent: bool
-    """A hit or a sender waits for it."""
 
 
 @dataclass(slots=True)

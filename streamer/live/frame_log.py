@@ -10,17 +10,19 @@ It has the timeline put them in order, and makes the blocks of both streams. A f
 
 Each stream's samples are counted as they are delivered, and the caller says up to which count they are *analysed*: the
 pipeline has returned from them, and their impacts are published. A frame is *settled* once it is analysed with enough
-of its neighbours, and any hit that it belongs to is whole and stored. Nearly all of a stream settles within a few
-frames, and never touches the disk.
+of its neighbours, and any hit that it belongs to is whole and stored. A stream settles about 0.1 s behind its newest
+frame, so one with frames of the usual length hardly touches the disk.
 """
 
 import math
 import zlib
-from bisect import bisect_left, bisect_right
+from bisect import bisect_left, bisect_right, insort
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from operator import attrgetter
+from operator import attrgetter, gt
+
+import numpy as np
 
 from firmware_bridge.block import BURST_S, Block, Stream
 from firmware_bridge.timeline.block_builder import STALL_S, BlockBuilder, FrameSamples
@@ -72,7 +74,9 @@ class Entry:
     """The indices in both count on through a wrap."""
     parts: list[FrameSamples] = field(default_factory=list)
     """Those of its samples that were new to the timeline."""
-    pending: int = 0
+    counts: list[int] = field(default_factory=lambda: [0 for _ in Stream])
+    """Each stream's count when it had last been delivered there."""
+    jobs: int = 0
     """In how many ways it awaits analysis: held by the timeline, due for backfill, or delivered on a stream."""
     faults: int = 0
     dormant: bool = False
@@ -81,7 +85,10 @@ class Entry:
     after_settled: bool = False
     before_settled: bool = False
     """The frame on that side has settled and gone, so its absence is no hole."""
+    superseded: bool = False
+    """Other samples have come under its indices, as from a new boot under the same id."""
     kept: bool = True
+    """It is still in the log. One that goes before it has settled was given up."""
 
     @property
     def key(self) -> Key:
@@ -95,6 +102,14 @@ class Entry:
 
 def _mark(frame: Frame) -> Mark:
     return frame.first_index, len(frame.counts), zlib.crc32(frame.counts.tobytes(), frame.clock_us & 0xFFFFFFFF)
+
+
+def _contradict(one: Entry, other: Entry) -> bool:
+    """Of two that overlap. They agree if they are the same samples, however they are cut."""
+    (_, start), (_, other_start) = one.place, other.place
+    first, end = max(start, other_start), min(one.end, other.end)
+    shared = one.frame.counts[first - start : end - start], other.frame.counts[first - other_start : end - other_start]
+    return (start == other_start and one.frame.clock_us != other.frame.clock_us) or not np.array_equal(*shared)
 
 
 class FrameLog:
@@ -113,9 +128,9 @@ class FrameLog:
 
         self._held: dict[Entry, float] = {}
         """By the timeline, and since when."""
-        self._late: dict[Entry, float] = {}
+        self._for_backfill: dict[Entry, float] = {}
         """For the backfill stream, and when they are due."""
-        self._late_due_s = math.inf
+        self._backfill_due_s = math.inf
         self._delivered: list[deque[tuple[int, int, Entry]]] = [deque() for _ in Stream]
         """For each stream, what is not yet analysed, with the stream's count before and after it."""
         self._counts = [0 for _ in Stream]
@@ -123,6 +138,7 @@ class FrameLog:
         self._built_s = [-math.inf for _ in Stream]
         self._backfill_until = 0.0
         self._to_settle: dict[Entry, None] = {}
+        self._settle_at_s = -math.inf
         self._expire_at_s, self._expire_at_bytes = 0.0, CONTEXT_BYTES
 
         self._journal: dict[Key, Entry] = {}
@@ -142,7 +158,7 @@ class FrameLog:
     @property
     def due_s(self) -> float:
         """When `poll` will next have blocks, even if no more frames come."""
-        return min(self.timeline.due_s, self._late_due_s)
+        return min(self.timeline.due_s, self._backfill_due_s)
 
     # From frames to blocks
 
@@ -153,7 +169,7 @@ class FrameLog:
         if not len(frame.counts):
             return None, blocks + self._take(self.timeline.push(frame, arrival_s), arrival_s)
         entry = self._enter(frame, arrival_s)
-        if self._late:
+        if self._for_backfill:
             self._try_again(entry, arrival_s)
         for each in self._wake(entry) if self._dormant else (entry,):
             blocks += self._order(each, arrival_s)
@@ -161,13 +177,21 @@ class FrameLog:
             self.save(entry)
         return entry, blocks
 
+    def push(self, frame: Frame, arrival_s: float) -> list[Block]:
+        """`add`, for a reader that takes every block as analysed and saves nothing."""
+        _, blocks = self.add(frame, arrival_s)
+        if arrival_s >= self._settle_at_s or self.full:
+            self._settle_at_s = arrival_s + CONTEXT_S
+            self.settle(arrival_s, self._counts)
+        return blocks
+
     def poll(self, now_s: float) -> list[Block]:
         """The blocks that have waited long enough. `poll(math.inf)` gives all."""
         blocks = []
         # Each wait ends at its own deadline, so the blocks do not depend on how often this is called.
         while (due_s := self.due_s) <= now_s and due_s < math.inf:
             blocks += self._take(self.timeline.poll(due_s), due_s)
-            if self._late_due_s <= due_s:
+            if self._backfill_due_s <= due_s:
                 blocks += self._backfill(due_s)
         return blocks
 
@@ -177,34 +201,40 @@ class FrameLog:
         for delivered, count in zip(self._delivered, passed, strict=True):
             while delivered and delivered[0][0] < count:
                 failed[entry := delivered.popleft()[2]] = None
-                entry.pending -= 1
+                entry.jobs -= 1
         for entry in failed:
             if entry.kept and entry.faults < len(RETRY_AFTER_S):
-                self._make_late(entry, now_s + RETRY_AFTER_S[entry.faults])
+                self._plan_backfill(entry, now_s + RETRY_AFTER_S[entry.faults])
             elif entry.kept and entry.frame.wants_receipt:
-                self._make_late(entry, math.inf)
+                self._plan_backfill(entry, math.inf)
             elif entry.kept:
                 self._forget(entry)
             entry.faults += 1
 
     def _enter(self, frame: Frame, arrival_s: float) -> Entry:
-        """The entry of a frame that is here already, or a new one."""
-        entries, count = self._entries, len(frame.counts)
+        """The entry of a frame that is here already, or a new one, which supersedes those that it contradicts."""
         place = self._place(frame.boot_id, frame.first_index)
-        at = bisect_left(entries, place, key=_place)
-        while at < len(entries) and entries[at].place == place:
-            if _mark(entries[at].frame) == _mark(frame):
-                return entries[at]
-            at += 1
-        entry = self._by_frame[frame] = Entry(frame, arrival_s, place, place[1] + count)
-        entries.insert(at, entry)
+        entry = Entry(frame, arrival_s, place, place[1] + len(frame.counts))
+        for other in self._overlapping(entry):
+            if other.superseded:
+                continue
+            if _contradict(entry, other):
+                other.superseded = True
+                self._unsave(other)
+                if not other.jobs:
+                    self._forget(other)
+            elif (other.place, other.end) == (entry.place, entry.end):
+                return other
+        insort(self._entries, entry, key=_place)
+        self._by_frame[frame] = entry
         self.bytes += entry.size
-        if count > self._longest:
-            self._longest = count
+        self._longest = max(self._longest, len(frame.counts))
         return entry
 
     def _wake(self, entry: Entry) -> list[Entry]:
         """An entry among the dormant ones that touch it, in order. The detector needs them now, as its context."""
+        if self.timeline.has_reused(entry.place[0]) and not entry.dormant:
+            return [entry]
         run = self._run(entry, lambda each: each.dormant)
         for each in run:
             self._dormant -= each.dormant
@@ -212,15 +242,16 @@ class FrameLog:
         return run
 
     def _try_again(self, entry: Entry, now_s: float) -> None:
-        for each in self._overlapping(entry):
-            if self._late.get(each) == math.inf:
+        """A device has sent a frame again, which may be one of those on which the pipeline keeps failing."""
+        for each in self._around(entry):
+            if self._for_backfill.get(each) == math.inf:
                 each.arrival_s = now_s
-                self._make_late(each, now_s + HOLD_S)
+                self._plan_backfill(each, now_s + HOLD_S)
 
     def _order(self, entry: Entry, arrival_s: float) -> list[Block]:
         if entry not in self._held and not entry.parts:
             self._held[entry] = arrival_s
-            entry.pending += 1
+            entry.jobs += 1
         return self._take(self.timeline.push(entry.frame, arrival_s), arrival_s)
 
     def _take(self, released: list[Released], now_s: float) -> list[Block]:
@@ -231,7 +262,8 @@ class FrameLog:
             if isinstance(each, FrameSamples):
                 each.frame = entry.frame
                 entry.parts.append(each)
-                blocks += self._add_late(entry, each, now_s) if each.backfill else self._add_live(entry, each, now_s)
+                add = self._add_backfill if each.backfill else self._add_live
+                blocks += add(entry, each, now_s)
             if self._held.pop(entry, None) is not None:
                 self._done(entry)
         return blocks
@@ -244,28 +276,28 @@ class FrameLog:
         # If the live stream stopped or stalled just here, the detector has not seen the two sides together.
         broke = last is None or block.restart or waited_s > STALL_S + (last.end - last.start) * block.period_s
         if broke and any(each.end == part.start and part.continues(each) for each in self._context([entry])):
-            self._make_late(entry, now_s + HOLD_S)
+            self._plan_backfill(entry, now_s + HOLD_S)
         return [block]
 
-    def _add_late(self, entry: Entry, part: FrameSamples, now_s: float) -> list[Block]:
+    def _add_backfill(self, entry: Entry, part: FrameSamples, now_s: float) -> list[Block]:
         """Wait a moment for the rest of a run, unless the backfill stream is in that run already."""
-        at_once = self.full or (self._backfill_goes_on(part, now_s) and self._late_due_s > now_s + HOLD_S)
-        self._make_late(entry, now_s + HOLD_S)
+        at_once = self.full or (self._backfill_goes_on(part, now_s) and self._backfill_due_s > now_s + HOLD_S)
+        self._plan_backfill(entry, now_s + HOLD_S)
         return self._backfill(now_s) if at_once else []
 
-    def _make_late(self, entry: Entry, due_s: float) -> None:
-        entry.pending += entry not in self._late
-        self._late[entry] = min(due_s, self._late.get(entry, due_s))
-        self._late_due_s = min(self._late_due_s, due_s)
+    def _plan_backfill(self, entry: Entry, due_s: float) -> None:
+        entry.jobs += entry not in self._for_backfill
+        self._for_backfill[entry] = min(due_s, self._for_backfill.get(entry, due_s))
+        self._backfill_due_s = min(self._backfill_due_s, due_s)
 
     def _backfill(self, now_s: float) -> list[Block]:
         """Deliver each run of late samples that is due, with its context."""
-        entries = [entry for entry, due_s in self._late.items() if due_s <= now_s + HOLD_S]
+        entries = [entry for entry, due_s in self._for_backfill.items() if due_s <= now_s + HOLD_S]
         late, parts, blocks = {part for entry in entries for part in entry.parts}, self._context(entries), []
         for entry in entries:
-            del self._late[entry]
-            entry.pending -= 1
-        self._late_due_s = min(self._late.values(), default=math.inf)
+            del self._for_backfill[entry]
+            entry.jobs -= 1
+        self._backfill_due_s = min(self._for_backfill.values(), default=math.inf)
         for first, new in enumerate(parts):
             if new not in late:
                 continue
@@ -292,25 +324,22 @@ class FrameLog:
 
     def _context(self, entries: Iterable[Entry]) -> list[FrameSamples]:
         """The samples of these entries and of those around them, in order."""
-        near: set[Entry] = set()
-        for entry in entries:
-            context = round(CONTEXT_S / entry.parts[0].clock.period_s)
-            near.update(self._between(entry.place[0], entry.place[1] - context, entry.end + context))
+        near = {each for entry in entries for each in self._around(entry)}
         return sorted((part for entry in near for part in entry.parts), key=attrgetter("boot_id", "start"))
 
     def _deliver(self, part: FrameSamples, stream: Stream, now_s: float, *, afresh: bool = False) -> Block:
         block = self._builders[stream].append(part, self.epoch_s, afresh=afresh)
         part.after_loss = False  # it is reported once
         entry, count = self._by_frame[part.frame], self._counts[stream]
-        entry.pending += 1
-        self._counts[stream] = count + len(block.samples)
+        entry.jobs += 1
+        self._counts[stream] = entry.counts[stream] = count + len(block.samples)
         self._delivered[stream].append((count, self._counts[stream], entry))
         self._built_s[stream] = now_s
         return block
 
     # Letting go of frames
 
-    def settle(self, now_s: float, analysed: Sequence[float] = (math.inf, math.inf)) -> None:
+    def settle(self, now_s: float, analysed: Sequence[int]) -> None:
         """Each stream is analysed up to its count in `analysed`. Let go of the frames that can no longer be needed."""
         for delivered, count in zip(self._delivered, analysed, strict=True):
             while delivered and delivered[0][1] <= count:
@@ -325,17 +354,24 @@ class FrameLog:
         if now_s >= self._expire_at_s or self.bytes > self._expire_at_bytes:
             self._expire(now_s)
 
-    def is_analysed(self, entry: Entry) -> bool:
-        """Its samples may first have come in frames that were cut elsewhere."""
-        return not entry.pending and not any(each.pending for each in self._overlapping(entry))
+    def has_passed(self, entry: Entry, passed: Sequence[int]) -> bool:
+        """Whether the pipeline has returned from a frame's samples, which may first have come in other frames."""
+        return not any(
+            each in self._held or each in self._for_backfill or any(map(gt, each.counts, passed))
+            for each in (entry, *self._overlapping(entry))
+        )
 
     def is_safe(self, entry: Entry) -> bool:
         """Whether its impacts will be published even if the service is killed now."""
-        return entry.settled or self._journal.get(entry.key) is entry
+        row = self._journal.get(entry.key)
+        return entry.settled or (row is not None and row.end >= entry.end and not entry.superseded)
 
     def _done(self, entry: Entry) -> None:
-        entry.pending -= 1
-        self._to_settle[entry] = None
+        entry.jobs -= 1
+        if not entry.superseded:
+            self._to_settle[entry] = None
+        elif entry.kept and not entry.jobs:
+            self._forget(entry)
 
     def _settle_run(self, run: list[Entry]) -> None:
         rate_hz, unfinished = self._rate_hz, self.hits.unfinished
@@ -367,11 +403,13 @@ class FrameLog:
                     continue
                 context.append(entry)
                 if not wants_receipt and entry.key in self._journal:
-                    if now_s >= (until_s := entry.arrival_s + JOURNAL_SPARE_S):
-                        self._unsave(entry)
-                    else:
+                    if now_s < (until_s := entry.arrival_s + JOURNAL_SPARE_S):
                         next_s = min(next_s, until_s)
-        failed = [entry for entry, due_s in self._late.items() if due_s == math.inf]
+                    elif entry.dormant:
+                        self._forget(context.pop())
+                    else:
+                        self._unsave(entry)
+        failed = [entry for entry, due_s in self._for_backfill.items() if due_s == math.inf]
         for entries, budget in ((needed, NEEDED_BYTES), (context, CONTEXT_BYTES), (failed, math.inf)):
             excess = sum(entry.size for entry in entries) - (budget - _SLACK_BYTES)
             for entry in sorted(entries, key=lambda each: (each.frame.wants_receipt, each.arrival_s)):
@@ -389,24 +427,24 @@ class FrameLog:
         self._dormant -= entry.dormant
         del self._entries[self._index(entry)], self._by_frame[entry.frame]
         self._held.pop(entry, None)
-        self._late.pop(entry, None)
+        self._for_backfill.pop(entry, None)
         if self._journal or self._to_save:
             self._unsave(entry)
 
     # The journal
 
     @property
-    def has_changes(self) -> bool:
-        return bool(self._to_save or self._obsolete)
+    def has_frames_to_save(self) -> bool:
+        return bool(self._to_save)
 
     def unanalysed_from_s(self, now_s: float) -> float:
         """Every frame that arrived before this is analysed."""
-        entries = [*self._held, *self._late, *(entry for each in self._delivered for _, _, entry in each)]
+        entries = [*self._held, *self._for_backfill, *(entry for each in self._delivered for _, _, entry in each)]
         return min((entry.arrival_s for entry in entries), default=now_s)
 
     def save(self, entry: Entry) -> None:
         """Put a frame in the journal with the next commit, unless it is safe already."""
-        if entry.kept and not self.is_safe(entry):
+        if entry.kept and not (entry.superseded or self.is_safe(entry)):
             self._to_save[entry] = None
 
     def take_changes(self, hits: Iterable[Hit]) -> tuple[list[tuple[Frame, float]], list[Key]]:
@@ -414,7 +452,8 @@ class FrameLog:
         for hit in hits:
             for entry in self._frames_of(hit) if hit.broken else ():
                 self.save(entry)
-        self._committing = saving, obsolete = list(self._to_save), list(self._obsolete)
+        # Of frames that begin alike, the longest comes last and keeps their row.
+        self._committing = saving, obsolete = sorted(self._to_save, key=attrgetter("end")), list(self._obsolete)
         self._to_save, self._obsolete = {}, {}
         return [(entry.frame, entry.arrival_s) for entry in saving], obsolete
 
@@ -422,13 +461,13 @@ class FrameLog:
         (saving, obsolete), self._committing = self._committing, ([], [])
         if not saved:
             self._obsolete |= dict.fromkeys(obsolete)
-            self._to_save |= {entry: None for entry in saving if entry.kept}
+            self._to_save |= {entry: None for entry in saving if entry.kept and not entry.superseded}
             return
         for entry in saving:
             self._journal[entry.key] = entry
             self._obsolete.pop(entry.key, None)
             self._expire_at_s = min(self._expire_at_s, entry.arrival_s + self._journal_s(entry))
-            if not entry.kept:
+            if entry.superseded or not entry.kept:
                 self._unsave(entry)
         for hit in hits:
             self._to_settle |= dict.fromkeys(self._frames_of(hit))
@@ -444,6 +483,7 @@ class FrameLog:
             else:
                 entry = self._journal[frame.boot_id, frame.first_index] = self._enter(frame, min(arrival_s, now_s))
                 entries += [entry] if entry.frame is frame else []
+        entries = [entry for entry in entries if entry.kept]
         for entry in entries:
             measured = all(hit.completeness is not Completeness.UNMEASURED for hit in self._hits_near(entry))
             entry.dormant = measured and entry.arrival_s < unanalysed_from_s - _ROUNDING_S
@@ -488,9 +528,15 @@ class FrameLog:
     def _overlapping(self, entry: Entry) -> list[Entry]:
         return self._between(*entry.place, entry.end)
 
-    def _marks(self, boot_id: int, first: int, last: int) -> list[Mark]:
-        _, start = self._place(boot_id, first)
-        return [_mark(entry.frame) for entry in self._between(boot_id, start, start + last - first + 1)]
+    def _around(self, entry: Entry) -> list[Entry]:
+        context = round(CONTEXT_S / entry.parts[0].clock.period_s if entry.parts else CONTEXT_S * self._rate_hz)
+        return self._between(entry.place[0], entry.place[1] - context, entry.end + context)
+
+    def _marks(self, hit: Hit) -> list[Mark]:
+        """Frames of an earlier boot under the same id may still lie where the hit's own have yet to come."""
+        device_boot_id, trigger = self._place(hit.device_boot_id, hit.trigger)
+        entries = self._between(device_boot_id, trigger + hit.first, trigger + hit.ends + 1)
+        return [_mark(each.frame) for each in entries if any(hit.boot_id in (part.boot_id, None) for part in each.parts)]
 
     def _frames_of(self, hit: Hit) -> list[Entry]:
         boot_id, trigger = self._place(hit.device_boot_id, hit.trigger)
@@ -518,6 +564,6 @@ class FrameLog:
     def _analysed_runs(self, entries: Iterable[Entry]) -> Iterator[list[Entry]]:
         seen: set[Entry] = set()
         for entry in entries:
-            if entry.kept and not entry.pending and entry not in seen:
-                seen.update(run := self._run(entry, lambda each: not each.pending))
+            if entry.kept and not entry.jobs and entry not in seen:
+                seen.update(run := self._run(entry, lambda each: not each.jobs))
                 yield run

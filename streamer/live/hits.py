@@ -45,8 +45,8 @@ Mark = tuple[int, int, int]
 
 _Shelf = tuple[int, int]
 
-Marks = Callable[[int, int, int], Sequence[Mark]]
-"""Gives the marks of a boot's frames between two indices, in order."""
+Marks = Callable[["Hit"], Sequence[Mark]]
+"""Gives the marks of the frames in a hit's window, in order."""
 
 
 class Completeness(IntEnum):
@@ -123,7 +123,7 @@ class Hits:
     """
 
     def __init__(
-        self, device_boot_id: Callable[[int], int] = lambda boot_id: boot_id, marks: Marks = lambda *_: ()
+        self, device_boot_id: Callable[[int], int] = lambda boot_id: boot_id, marks: Marks = lambda hit: ()
     ) -> None:
         self.by_id: dict[str, Hit] = {}
         """Those that are at hand, which are at least the ones around the latest view."""
@@ -132,7 +132,7 @@ class Hits:
         self.changed: dict[Hit, None] = {}
         """Since the last commit began."""
         self._device_boot_id = device_boot_id
-        self._marks = marks
+        self._marks_of = marks
         self._shelves: dict[_Shelf, list[Hit]] = {}
         self._put_away: dict[_Shelf, tuple[int, bytes]] = {}
         """Old shelves of whole hits, each as their number and all of them packed, which takes a fifth of the memory."""
@@ -245,9 +245,6 @@ class Hits:
         if marks and (hit is view or not hit.whole):
             hit.marks = _pack_marks(marks)
         return hit
-
-    def _marks_of(self, hit: Hit) -> Sequence[Mark]:
-        return self._marks(hit.device_boot_id, hit.trigger + hit.first, hit.trigger + hit.ends)
 
     def _adopt(self, hit: Hit, view: Hit) -> None:
         self._unshelve(hit)

@@ -10,10 +10,9 @@ take turns, and returns the events that the driver is to carry out, in order.
 A frame is  It is with                It moves on when                              Only then
 ==========  ========================  ============================================  ==============================
 Received    `batcher`, the timeline   it is in order, or has waited long enough
-Ordered     `backlog`, `analyser`     the pipeline has returned from it, and every  its alerts and impacts are out
-                                      window that it lies in has been measured
-Analysed    `commits`                 the commit that holds its hits, or the frame
-                                      itself, was saved
+Ordered     `backlog`, `analyser`     the pipeline has returned from it             its alerts are out
+Passed      `commits`                 it is in the journal or, once all around it
+                                      is analysed, its impacts are in the store
 Safe                                                                                its receipt and PUBACK go out
 ==========  ========================  ============================================  ==============================
 
@@ -21,7 +20,7 @@ Safe                                                                            
 not yet analysed are delivered again. A commit that was not saved leaves its frames unsafe.
 
 A broker holds back further frames while too many lack their PUBACK. So that it never holds back a hit, a journalled
-frame gets its PUBACK before it is analysed, and so does an unsaved one while the disk fails.
+frame gets its PUBACK before it has passed the pipeline, and so does an unsaved one while the disk fails or hangs.
 """
 
 import math
@@ -40,7 +39,7 @@ from schemas.rig import Rig
 from streamer.live.analyser import Analyser, LevelsAt
 from streamer.live.backlog import Backlog
 from streamer.live.batcher import Batch, FrameBatcher
-from streamer.live.commits import Commits
+from streamer.live.commits import Commits, next_multiple
 from streamer.live.coverage import Coverage, Presence, Span
 from streamer.live.events import Acknowledge, Event, Instant, Link, OfferMotion, Record, RigState, StatusChanged
 from streamer.live.frame_log import FrameLog
@@ -75,7 +74,8 @@ def _step(
         try:
             method(rig, now, *arguments, **options)
         except Exception as error:
-            rig._recover(error)
+            with suppress(Exception):
+                rig._recover(error)
         events = rig._events.copy()
         rig._events.clear()
         return events
@@ -86,7 +86,7 @@ def _step(
 class LiveRig:
     def __init__(self, now: Instant, rig_id: str, rig: Rig, method: str, levels_at: LevelsAt) -> None:
         self.id = rig_id
-        self.streaming = self._stopping = False
+        self.streaming = False
         self._now_s = self._tick_s = now.steady_s
         self._phase = zlib.crc32(rig_id.encode()) % _PHASES / _PHASES
         self._levels_at = levels_at
@@ -103,7 +103,7 @@ class LiveRig:
         self._presence = Presence()
         self.coverage = Coverage(now.unix)
         self.problems = Problems(rig_id)
-        self._commits = Commits(rig_id, self._frames, self.coverage, self._events)
+        self._commits = Commits(rig_id, self._frames, self.coverage, self._events, self._phase)
         self.batcher.set_loud(self.backlog.loud)
 
     @property
@@ -205,20 +205,21 @@ class LiveRig:
             case Work.RESULTS if self._analyser.windows:
                 self._analyser.measure_window()
             case Work.RESULTS:
-                self._settle()
+                self._settle_and_commit()
             case Work.MOTION:
                 self._events.append(OfferMotion(self.motion.take()))
             case Work.DIAGNOSIS:
                 self._analyser.wiring.think()
 
     @_step
-    def tick(self, now: Instant) -> None:
+    def tick(self, now: Instant, *, disk_fails: bool = False) -> None:
         """Do what waits for a time and not for a frame."""
         now_s, analyser = now.steady_s, self._analyser
         if self._frames.due_s <= now_s:
             self._queue(self._frames.poll(now_s), now_s)
         if now_s < self._tick_s:
             return
+        self._commits.disk_fails = disk_fails
         self._plan_tick()
         # Frames that wait for a late service show that the device is there as well as those that it has taken.
         self._note_streaming(self._presence.present(now_s) or self.batcher.due)
@@ -234,13 +235,13 @@ class LiveRig:
         analyser.feed_wiring_monitor()
         if self.streaming:
             self._note_problems()
-        self._settle()
+        self._settle_and_commit()
 
     @_step
     def committed(self, now: Instant, *, saved: bool) -> None:
         """The last `Commit` is on the disk with all the messages before it or, if not `saved`, none of it is."""
         self._commits.end(now.steady_s, saved=saved)
-        self._settle(commit=self._stopping)
+        self._settle()
 
     @_step
     def take_pause(self, now: Instant, span: Span) -> None:
@@ -266,9 +267,9 @@ class LiveRig:
             self._analyser.flush(stream)
 
     def _commit_last(self, now: Instant) -> None:
-        self._stopping = True
         self._note_streaming(False)
         self._settle()
+        self._commits.begin(now.steady_s, last=True)
         while self.motion.waiting:
             self._events.append(OfferMotion(self.motion.take()))
 
@@ -326,14 +327,18 @@ class LiveRig:
             for word in arrival.block.flags:
                 self.problems.note(word, self._now_s)
 
-    def _settle(self, *, commit: bool = True) -> None:
+    def _settle(self) -> None:
+        """Find the frames that have become safe, and tell their senders."""
         self._frames.settle(self._now_s, self._analyser.analysed)
         if self._commits.owing:
             self._commits.give_pubacks(self._now_s)
-            self._commits.give_receipts()
+            self._commits.give_receipts(self.backlog.passed)
+
+    def _settle_and_commit(self) -> None:
+        self._settle()
         # A long backlog is not journalled, so that the rest of it stays with the broker.
-        if commit and not self.backlog.long:
-            self._commits.begin(self._now_s, last=self._stopping)
+        if not self.backlog.long:
+            self._commits.begin(self._now_s)
 
     def _recover(self, error: Exception) -> None:
         self.problems.note_fault(self._now_s, error)
@@ -345,16 +350,16 @@ class LiveRig:
     # Time and status
 
     def _plan_tick(self) -> None:
-        now_s, silent_s = self._now_s, self._presence.silent_from_s
-        if self._commits.owing or self._frames.has_changes:
+        now_s = self._now_s
+        if self._commits.owing or self._frames.has_frames_to_save:
             every_s = _OWING_TICK_S
         elif self.work is not None or len(self.batcher) or not self._analyser.flushed:
             every_s = _TICK_S + self.batcher.wait_s * self._presence.streams
         else:
             every_s = _IDLE_TICK_S
             self._analyser.pipeline.shelve()
-        due_s = (math.floor((now_s + self._phase) / every_s + 0.01) + 1) * every_s - self._phase
-        self._tick_s = silent_s if now_s < silent_s < due_s else due_s
+        due_s = next_multiple(now_s, every_s, self._phase), self._presence.silent_from_s, self._commits.spans_due_s
+        self._tick_s = min(each for each in due_s if each > now_s)
 
     def _tick_within(self, seconds: float) -> None:
         if self._tick_s > self._now_s + seconds:

@@ -58,8 +58,7 @@ class RawRecording:
 
         def in_order(batches: list[Batch]) -> Iterator[Block]:
             for batch in batches:
-                yield from log.add(batch.frame, batch.arrival_s)[1]
-                log.settle(batch.arrival_s)
+                yield from log.push(batch.frame, batch.arrival_s)
                 if problem := timeline.problem:
                     repairs.remark("clock", f"{self._title}: {problem}")
 

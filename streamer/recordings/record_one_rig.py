@@ -133,11 +133,10 @@ class RigRecording:
 
     def _take_frame(self, frame: Frame, arrival_s: float) -> None:
         try:
-            self._count(self._log.add(frame, arrival_s)[1])
+            self._count(self._log.push(frame, arrival_s))
         except FrameError as error:
             self._refuse(error)
             return
-        self._log.settle(arrival_s)
         self._heard_s = arrival_s
         if len(frame.counts):
             self._has_samples, self._refusal = True, None

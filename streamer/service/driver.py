@@ -41,9 +41,6 @@ BLOCKS_PER_S = 500
 LONGEST_BATCH_S = 0.2
 """In a crowd, quiet frames are batched so that all rigs together give about this many blocks, but for no longer."""
 
-GROUP_COMMITS_S = 0.2
-"""Commits that nobody waits for begin at multiples of this, so that they share a transaction."""
-
 DISK_WAIT_S = 3.0
 """The longest that a start or a stop waits for the store."""
 
@@ -152,7 +149,7 @@ class Driver:
 
     def _take_pause(self, span: Span) -> None:
         for each in self.rigs.values():
-            each.carry_out(each.live.take_pause(self.clock.now(), span))
+            each.take_pause(span)
 
 
 class RigDriver:
@@ -182,7 +179,7 @@ class RigDriver:
         self._timer_due_s = math.inf
         self._stopping = False
         self._make_links()
-        self.carry_out([])
+        self._carry_out([])
 
     @property
     def work(self) -> Work | None:
@@ -204,14 +201,18 @@ class RigDriver:
             self._make_links()
 
     def take_turn(self) -> None:
-        self.carry_out(self.live.advance(self._now()))
+        self._carry_out(self.live.advance(self._now()))
+
+    def take_pause(self, span: Span) -> None:
+        self._timer_due_s = math.inf  # the loop's timers may have stood still
+        self._carry_out(self.live.take_pause(self._now(), span))
 
     def stop(self) -> None:
         """The rig is `closed` once its last commit has returned."""
         self._stopping = True
         if self._listening:
             self._listening.cancel()
-        self.carry_out(self.live.stop(self._now()))
+        self._carry_out(self.live.stop(self._now()))
         self._driver.note_flow(self.live.id, False)
 
     def close(self) -> None:
@@ -278,13 +279,13 @@ class RigDriver:
     # The events
 
     def _wake(self, due: list[Event]) -> None:
-        self.carry_out(due)
+        self._carry_out(due)
         self._driver.scheduler.wake(self)
 
-    def carry_out(self, due: list[Event]) -> None:
+    def _carry_out(self, due: list[Event]) -> None:
         for event in due:
             try:
-                self._carry_out(event)
+                self._carry_out_one(event)
             except Exception as error:
                 self.live.problems.note_fault(self._now().steady_s, error)
         if (due_s := self.live.deadline_s) < self._timer_due_s and not self._stopping:
@@ -293,7 +294,7 @@ class RigDriver:
             wait_s = max(due_s - self._now().steady_s, _SHORTEST_TIMER_S)
             self._timer, self._timer_due_s = asyncio.get_running_loop().call_later(wait_s, self._tick), due_s
 
-    def _carry_out(self, event: Event) -> None:
+    def _carry_out_one(self, event: Event) -> None:
         outlets, live = self._outlets, self.live
         match event:
             case events.Record():
@@ -305,10 +306,11 @@ class RigDriver:
             case events.Publish():
                 self._publish(event)
             case events.Commit():
-                self._in_commit, self._writes = self._writes, []
-                # One with hits keeps its place among the messages.
-                write = self._write(event.state, self._in_commit) if event.urgent else None
-                self._committing = asyncio.create_task(self._commit(event.state, write, self._unsaved_hits.written))
+                if self._committing:
+                    self._committing.cancel()
+                self._in_commit, self._writes = self._in_commit + self._writes, []
+                write = self._write(event.state, self._in_commit)
+                self._committing = asyncio.create_task(self._await_commit(write, self._unsaved_hits.written))
             case events.SendReceipt():
                 event.link(event.receipt)
             case events.AcknowledgeFrames():
@@ -319,7 +321,7 @@ class RigDriver:
     def _tick(self) -> None:
         self._timer, self._timer_due_s = None, math.inf
         if not self._stopping:
-            self._wake(self.live.tick(self._now()))
+            self._wake(self.live.tick(self._now(), disk_fails=self._outlets.store.problem is not None))
             self._driver.note_flow(self.live.id, self.live.streaming and not self.live.sends_bursts)
 
     def _publish(self, event: events.Publish) -> None:
@@ -336,10 +338,7 @@ class RigDriver:
         size = sum(frame.counts.nbytes for frame, _ in state.frames)
         return self._outlets.store.write(partial(write_state, state), size, after=after)
 
-    async def _commit(self, state: RigState, write: Write | None, hits_written: int) -> None:
-        if write is None:
-            await asyncio.sleep(-time.monotonic() % GROUP_COMMITS_S)
-            write = self._write(state, self._in_commit)
+    async def _await_commit(self, write: Write, hits_written: int) -> None:
         if saved := await self._outlets.store.committed(write):
             self._unsaved_hits.clear(hits_written)
         self._committing, self._in_commit = None, []

@@ -42,7 +42,7 @@ class Scheduler:
         """Ordered sets. A rig whose work has changed since it was queued is passed over."""
         self._loud, self._quiet = self._queues[Work.LOUD_SAMPLES], self._queues[Work.SAMPLES]
         self._rush_began_s = self._loud_until_s = self._diagnose_from_s = -math.inf
-        self._scheduled = False
+        self._next_run: asyncio.TimerHandle | None = None
 
     async def stand_back(self) -> None:
         """Wait out the rush that is under way, if one is. The next one is not waited for."""
@@ -68,9 +68,15 @@ class Scheduler:
                     break
         if work is not None:
             self._queue(rig, work)
-        if not self._scheduled and (work is not None or self._rush_began_s > -math.inf):
-            self._scheduled = True
-            asyncio.get_running_loop().call_later(READ_FIRST_S if self.crowded and not self._loud else 0, self._run)
+        if work is Work.LOUD_SAMPLES:
+            self._run_in(0)
+        elif self._next_run is None and (work is not None or self._rush_began_s > -math.inf):
+            self._run_in(READ_FIRST_S if self.crowded else 0)
+
+    def _run_in(self, seconds: float) -> None:
+        if self._next_run:
+            self._next_run.cancel()
+        self._next_run = asyncio.get_running_loop().call_later(seconds, self._run)
 
     def _queue(self, rig: Turns, work: Work) -> None:
         self._queues[work][rig] = None
@@ -86,15 +92,15 @@ class Scheduler:
         return (began_s == self._rush_began_s or now_s < self._loud_until_s) and now_s - began_s < longest_s
 
     def _run(self) -> None:
+        self._next_run = None
         now_s = began_s = time.monotonic()
         # Every rig that may have been hit gets a turn first, since whatever has arrived since would queue behind them.
         turns = len(self._loud)
         while self._step(now_s):
             now_s, turns = time.monotonic(), turns - 1
             if turns <= 0 and (now_s - began_s > SLICE_S or now_s < self._loud_until_s):
-                asyncio.get_running_loop().call_soon(self._run)
+                self._run_in(0)
                 return
-        self._scheduled = False
 
     def _step(self, now_s: float) -> bool:
         if not self._loud and not self._quiet:

@@ -105,7 +105,6 @@ class Bench:
                     self.sent += map(MotionSample.unpack, event.payloads)
                     assert [each.pack() for each in self.sent[-len(event.payloads) :]] == event.payloads
                 case events.Commit():
-                    assert self._commit is None
                     self._commit = event.state
                 case events.SendReceipt():
                     event.link(event.receipt)

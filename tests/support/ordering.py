@@ -6,10 +6,5 @@ from streamer.live.frame_log import FrameLog
 class Ordering(FrameLog):
     """It also answers for its timeline."""
 
-    def push(self, frame, arrival_s):
-        _, blocks = self.add(frame, arrival_s)
-        self.settle(arrival_s)
-        return blocks
-
     def __getattr__(self, name):
         return getattr(vars(self).get("timeline"), name)

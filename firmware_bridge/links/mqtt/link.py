@@ -122,7 +122,7 @@ class MqttLink:
     def _new_connection(self, endpoint: Endpoint) -> Connection:
         # These two carry the motion and the statuses.
         if self.throttle or self._will:
-            return PahoConnection(endpoint, self._deliver, will=self._will)
+            return PahoConnection(endpoint, self._deliver, will=self._will, batch_all=True)
         return AiomqttConnection(endpoint, self._on_message)
 
     def _deliver(self, message: MQTTMessage) -> None:

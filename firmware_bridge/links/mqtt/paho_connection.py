@@ -14,7 +14,6 @@ on the size of a packet bounds that memory.
 import asyncio
 import socket
 import ssl
-import time
 from collections.abc import AsyncIterator, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
@@ -49,7 +48,6 @@ share rests as if the excess came at this rate, so a flood of huge messages gets
 
 _LARGEST_BATCH = 64
 _LOOK_FOR_MORE_EVERY = 8
-_WRITE_EVERY_S = 0.001
 _NOT_MQTT = "what answers there does not speak MQTT 3.1.1"
 
 _TCP_CORK: int | None = getattr(socket, "TCP_CORK", None)
@@ -57,10 +55,7 @@ _TCP_CORK: int | None = getattr(socket, "TCP_CORK", None)
 
 
 class PahoConnection(Connection):
-    """A message at QoS 1 is written within the call. All else is written at the end of the event loop's turn.
-
-    A write costs as much as all the work on a frame. So a message at QoS 1 that follows another within a millisecond
-    waits too, for the next one after that millisecond or for the end of the turn.
+    """A message at QoS 1 is written within the call, unless `batch_all`. All else waits for the end of the loop's turn.
 
     Given a `session`, which is its client id, the broker keeps subscriptions and messages for it, each message until
     `acknowledge` is called. `will` is the topic and payload of a retained last will. `messages_per_turn` stops a flood
@@ -75,6 +70,7 @@ class PahoConnection(Connection):
         session: str | None = None,
         will: tuple[str, bytes] | None = None,
         messages_per_turn: int = 64,
+        batch_all: bool = False,
     ) -> None:
         super().__init__()
         self._endpoint = endpoint
@@ -87,7 +83,7 @@ class PahoConnection(Connection):
         self._by_packet_id: dict[int | None, asyncio.Future[bool]] = {}
         self._arrived: list[MQTTMessage] = []
         self._batched = 0
-        self._written_s = 0.0
+        self._batch_all = batch_all
         self._awaiting_room = self._behind = False
 
         self._client = client = Client(
@@ -147,9 +143,8 @@ class PahoConnection(Connection):
         self._client.on_publish = self._take_puback
         request = self._await_answer(self._client.publish(topic, payload, 1, retain).mid, len(payload))
         self._batched += 1
-        if time.monotonic() - self._written_s > _WRITE_EVERY_S:
+        if not self._batch_all:
             self._write()
-            self._written_s = time.monotonic()
         return request
 
     def subscribe(self, topic: str, qos: int) -> asyncio.Future[bool]:

@@ -34,7 +34,7 @@ def batches(frames, phase=0.01, rig=RIG, rate_hz=1600, acknowledge=None, on_time
 
 
 def lengths(frames, **options):
-    return [each.frames for each in batches(frames, **options)]
+    return [each.messages for each in batches(frames, **options)]
 
 
 @pytest.mark.parametrize("keys", [{}, {"version": 2, "worn": True, "temperature_c": 36.5}])
@@ -85,6 +85,16 @@ def test_a_frame_that_differs_from_its_neighbours_is_not_joined_to_them(change):
     frames[7] = replace(frames[7], **change)
     assert lengths(frames) == [1, 4, 2, 1, 1, 1]
     assert encode_frame(batches(frames)[3].frame) == encode_frame(frames[7])
+
+
+@pytest.mark.parametrize("timed", [True, False])
+def test_text_lines_never_wait_but_are_joined_when_they_have_to(timed):
+    lines = [Frame(7, n, 625 * n * timed, np.full((1, 4, 3), 0.5)) for n in range(100)]
+    batcher = FrameBatcher(RIG)
+    batcher.wait_s = 0.2
+    taken = [batch for line in lines for batch in batcher.add(line, 0.0, 1 / 1600)]
+    assert batcher.due
+    assert [each.frame.counts.sum() / 6 for each in taken + batcher.take()] == [1, 99]
 
 
 def test_few_frames_wait_for_their_puback_however_short_they_are():

@@ -1,5 +1,6 @@
 """One rig, driven by hand."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +18,9 @@ from streamer.live.coverage import SILENT, SILENT_AFTER_S
 from streamer.live.frame_log import KEEP_S
 from streamer.live.motion import MAX_BLOCKS, MAX_SAMPLES
 from streamer.pipeline import Pipeline
+from streamer.simulation.match import Hit, Match
 from streamer.simulation.presets import helmet
+from streamer.simulation.sensors import Sensors
 from tests.support.athlete import FRAME_S, Athlete, burst, one_hit
 from tests.support.live_rig import Bench
 
@@ -111,14 +114,14 @@ def test_a_rig_is_not_silent_while_its_frames_wait_for_a_late_service():
     assert not bench.live.streaming
 
 
-def test_an_idle_rig_asks_for_a_tick_once_a_second():
+def test_an_idle_rig_asks_for_a_tick_once_a_second_and_to_save_its_spans():
     bench, deadlines = Bench(), set()
     bench.send(one_hit())
     bench.wait(3)
     for _ in range(100):
         bench.wait(0.1)
         deadlines.add(bench.live.deadline_s)
-    assert len(deadlines) in (10, 11)
+    assert len(deadlines) in (12, 13)
 
 
 def test_frames_that_wait_for_a_lost_one_go_on_by_themselves():
@@ -145,7 +148,7 @@ def test_a_late_part_of_a_hit_is_closed_although_the_live_stream_always_has_a_ba
     athlete = Athlete(frames.append)
     athlete.take_hit()
     athlete.stand(6)
-    bench.live.batcher.wait_s = 10
+    bench.live.batcher.wait_s = 0.4
     bench.send(frames[:3] + frames[12:100] + frames[3:7] + frames[100:140])
     assert bench.story() == ["alert", (0, False)]
 
@@ -193,7 +196,7 @@ def test_frames_beside_a_hole_stay_in_the_journal_until_it_is_filled():
 
 def test_an_impact_that_was_open_at_a_kill_is_finished_although_nothing_was_owed():
     bench = Bench()
-    bench.send(one_hit()[:32])
+    bench.send(one_hit()[:31])
     bench.start()
     bench.wait(2)
     assert bench.story() == ["alert", (0, False)]
@@ -305,6 +308,60 @@ def test_broken_bursts_are_completed_hours_later(small_budgets, killed):
     impacts = {each.id: each for each in bench.of(Impact)}
     assert sorted(each.id for each in bench.of(Alert)) == sorted(impacts)
     assert ["gap" in each.flags for each in impacts.values()] == [False] * 12
+
+
+def test_a_device_that_waits_for_its_receipts_in_the_middle_of_a_hit_gets_them_before_the_window_is_closed():
+    bench, frames = Bench(), burst(DeviceStatus())
+    for first in range(0, len(frames), 4):
+        bench.send(frames[first : first + 4], every_s=0)
+        bench.wait(0.5)
+        assert all(map(bench.has_receipt, frames[: first + 4]))
+    assert bench.story() == ["alert", (0, True)]
+
+
+def test_a_frame_that_comes_again_longer_is_not_overwritten_in_the_journal_by_its_shorter_self():
+    bench, (frame,) = Bench(), standing(FRAME_S, version=2, wants_receipt=True)
+    bench.send([replace(frame, counts=frame.counts[:20]), frame], every_s=0.2)
+    bench.wait(2)
+    assert (bench.has_receipt(frame), [len(each.counts) for each, _ in bench.journal.values()]) == (True, [SIZE])
+
+
+# A boot id that never changes
+
+
+def boot_with_hit(seed, hit_s):
+    match = Match(1600, hits=[Hit(hit_s, 100, 12)] if hit_s else [], still_s=math.inf)
+    device = Emulator(helmet(), 7)
+    return [device.frame(each) for each in np.split(Sensors(helmet(), seed).read(match.advance(6400)), 100)]
+
+
+@pytest.mark.parametrize("off_s", [4, 60])
+def test_the_journalled_hit_of_an_earlier_boot_is_not_found_again_among_the_frames_of_the_next(off_s):
+    bench = Bench()
+    bench.send(boot_with_hit(1, 3.0)[:86], qos=1)
+    bench.wait(2)
+    bench.start()
+    bench.wait(off_s)
+    bench.send(boot_with_hit(2, None), qos=1)
+    bench.wait(2)
+    assert bench.story() == ["alert", (0, True)]
+
+
+def test_a_hit_where_an_earlier_boot_had_frames_keeps_its_id_through_a_kill():
+    bench, frames = Bench(), boot_with_hit(2, 0.3)
+    bench.send(boot_with_hit(1, None))
+    bench.wait(5)
+    bench.send(frames[:10], qos=1)
+    bench.start()
+    bench.send(frames[bench.acknowledged :], qos=1)
+    assert (bench.story().count("alert"), bench.story()[-1][1]) == (1, True)
+
+
+def test_frames_that_all_have_one_index_do_not_pile_up():
+    log = frame_log.FrameLog(helmet())
+    for number, frame in enumerate(standing(20)):
+        log.push(replace(frame, first_index=0), number * FRAME_S)
+    assert log.bytes < 30 * frame.counts.nbytes
 
 
 # Faults in the pipeline

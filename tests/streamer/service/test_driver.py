@@ -1,11 +1,14 @@
 """A driver and its store on a fake clock, with stand-ins for the links."""
 
 import asyncio
+import sqlite3
 import time
 from concurrent.futures import Future
 from dataclasses import replace
 from functools import partial
+from unittest.mock import Mock
 
+import numpy as np
 import pytest
 
 from firmware_bridge.wire.emulator import DeviceStatus, Emulator
@@ -14,6 +17,7 @@ from firmware_bridge.wire.receipts import decode_receipt
 from schemas.levels import Levels
 from schemas.messages import Alert, RigStatus
 from schemas.site import Site
+from streamer.live import commits
 from streamer.live.commits import BLOCKING_FRAMES
 from streamer.live.rig import Work
 from streamer.pipeline import Pipeline
@@ -201,7 +205,9 @@ def test_sustained_loss_is_a_problem_and_a_quiet_burst_device_is_watched(play):
     play(story)
 
 
-def test_the_brokers_backlog_is_dated_by_the_clock_from_before_the_kill_and_leaves_no_span(play):
+def test_the_brokers_backlog_is_dated_by_the_clock_from_before_the_kill_and_leaves_no_span(play, monkeypatch):
+    monkeypatch.setattr(commits, "SPANS_EVERY_S", 0.5)  # a span may begin that much before the kill
+
     async def story(bench):
         frames = []
         athlete = Athlete(frames.append)
@@ -209,7 +215,7 @@ def test_the_brokers_backlog_is_dated_by_the_clock_from_before_the_kill_and_leav
         athlete.take_hit(then_s=19.8)
         await bench.start("a")
         began = time.time() - FRAME_S
-        await bench.send("a", frames[:140], qos=1)  # spans are saved every 5 s
+        await bench.send("a", frames[:150], qos=1)
         acknowledged = bench.acknowledged
         await bench.start("a", down_s=began + 40 - time.time())
         for first in range(acknowledged, len(frames), 20):
@@ -307,6 +313,53 @@ def test_an_impact_that_is_stored_whole_is_not_replaced_after_a_kill_before_its_
         await bench.start("a")
         await bench.wait(2)
         assert bench.of("a") == ["alert", (0, True)]
+
+    play(story)
+
+
+@pytest.mark.parametrize("disk", ["sound", "full"])
+def test_a_broker_that_lets_few_short_frames_go_unacknowledged_is_never_kept_waiting(play, monkeypatch, disk):
+    async def story(bench):
+        await bench.start("a")
+        if disk == "full":
+            monkeypatch.setattr(Database, "transaction", Mock(side_effect=sqlite3.OperationalError("disk is full")))
+        device, behind = Emulator(helmet()), []
+        for _ in range(200 * 12):
+            bench.at_qos_1 += 1
+            payload = encode_frame(device.frame(np.zeros((8, 4, 3))))
+            bench.intakes["a"].take(payload, partial(setattr, bench, "acknowledged", bench.at_qos_1))
+            await bench.wait(0.005)
+            behind.append(bench.at_qos_1 - bench.acknowledged)
+        assert max(behind[40:]) < {"sound": 16, "full": 5}[disk]
+
+    play(story)
+
+
+def test_a_stop_while_a_commit_hangs_still_queues_the_open_impacts_frames(play, monkeypatch):
+    async def story(bench):
+        frames = one_hit()
+        await bench.start("a")
+        with monkeypatch.context() as patch:
+            patch.setattr(Store, "committed", lambda *_: asyncio.Future())
+            await bench.send("a", frames[:33])
+            await bench.driver.stop()
+        await bench.start("a")
+        await bench.send("a", frames[33:])
+        assert bench.of("a") == ["alert", (0, False), (1, True)]
+
+    play(story)
+
+
+def test_a_rig_that_cannot_even_recover_stops_no_other(play, monkeypatch):
+    async def story(bench):
+        await bench.start("a", "b")
+        analyser = bench.driver.rigs["a"].live._analyser
+        monkeypatch.setattr(analyser.pipeline, "feed", Mock(side_effect=MemoryError))
+        monkeypatch.setattr(analyser, "restart", Mock(side_effect=MemoryError))
+        for frame in one_hit():
+            bench.intakes["a"].take(encode_frame(frame), None)
+            await bench.send("b", [frame])
+        assert bench.of("b") == ["alert", (0, True)]
 
     play(story)
 
