@@ -5,7 +5,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint platforms tools kernels bytecode
 
-demo: kernels
+demo: .venv/.installed
 	$(BIN)/headstream demo $(ARGS)
 
 test:

@@ -112,7 +112,7 @@ def _ingredients(function: Any) -> Iterator[object]:
         codes += [each for each in code.co_consts if isinstance(each, CodeType)]
         names += code.co_names
         yield code.co_code, code.co_names, [each for each in code.co_consts if not isinstance(each, CodeType)]
-    yield function.__defaults__, vars(function).get("compiled_with")
+    yield function.__defaults__
     values = [function.__globals__.get(name) for name in names]
     modules = [vars(value) for value in values if isinstance(value, ModuleType) and value is not np]
     for value in values + [module.get(name) for module in modules for name in names]:

@@ -15,7 +15,7 @@ from streamer.analysis.subject import Subject
 from streamer.motion.result import Motion
 from streamer.pipeline import Pipeline
 from streamer.plausibility.explanations import unlike_a_head
-from streamer.plausibility.watch import PlausibilityWatch
+from streamer.plausibility.wiring_monitor import WiringMonitor
 from streamer.recordings import Recording
 from streamer.report import foxglove
 from streamer.report.document import Digest, write_report
@@ -62,7 +62,7 @@ def analyze(
     files = tuple(name for name in OUTPUTS if mcap_rig or name != MCAP)
     rig = subject.rig
     period_s = 1 / rig.sample_rate_hz
-    watch = PlausibilityWatch(rig, recording.sensor_labels)
+    monitor = WiringMonitor(rig, recording.sensor_labels)
     implausible: str | None = None
     faulty: set[int] = set()
     try:
@@ -78,21 +78,21 @@ def analyze(
 
                 def take_motion(block: Block, motion: Motion) -> None:
                     table.add(block, motion)
-                    watch.feed(block)
+                    monitor.feed(block)
 
                 pipeline.on_motion = take_motion
                 for block in recording.blocks():
                     _require_rate(period_s := block.period_s)
                     findings.add(pipeline.feed(block), period_s)
-                    while watch.busy:
-                        watch.think()
-                    implausible = watch.problem or implausible
+                    while monitor.busy:
+                        monitor.think()
+                    implausible = monitor.problem or implausible
                     faulty.update(pipeline.faulty_sensors)
                     report(recording.fraction_read)
                 findings.add(pipeline.flush(), period_s)
-            watch.conclude()
+            monitor.conclude()
             # A fault that has passed has still spoilt its part of the results.
-            warnings = [each for each in (watch.problem or implausible, unlike_a_head(rig)) if each]
+            warnings = [each for each in (monitor.problem or implausible, unlike_a_head(rig)) if each]
             warnings += [f"sensor {sensor + 1} was not working; check its wiring" for sensor in sorted(faulty)]
             if pipeline.glitches:
                 warnings.append(f"single bad readings were replaced in {pipeline.glitches:,} of the samples")

@@ -52,11 +52,6 @@ class Detector:
         self._run: _Run | None = None
 
     @property
-    def window_open(self) -> bool:
-        """If the stream stops now, `flush` may have something to return."""
-        return self.undecided > 0
-
-    @property
     def undecided(self) -> int:
         """How many of the newest samples lie in an open window, or may yet open one."""
         return self._run.undecided if self._run else 0

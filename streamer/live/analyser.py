@@ -16,7 +16,7 @@ from streamer.live.hits import Hits
 from streamer.live.motion import MotionFeed
 from streamer.motion.result import WARMING_UP, Motion
 from streamer.pipeline import Detection, Pipeline
-from streamer.plausibility.watch import PlausibilityWatch
+from streamer.plausibility.wiring_monitor import WiringMonitor
 
 CLOSE_AFTER_S = 1.0
 CLOSE_BURST_AFTER_S = 0.1
@@ -36,7 +36,7 @@ class Analyser:
         self, rig_id: str, rig: Rig, method: str, levels_at: LevelsAt, backlog: Backlog, hits: Hits, events: list[Event]
     ) -> None:
         self.motion = MotionFeed(rig_id)
-        self.wiring = PlausibilityWatch(rig)
+        self.wiring = WiringMonitor(rig)
         self.warming_up = False
         self.windows: deque[tuple[Window, list[int]]] = deque()
         """Closed but not measured, each with how far the streams were analysed before it closed."""

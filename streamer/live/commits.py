@@ -11,8 +11,9 @@ from collections.abc import Sequence
 
 from firmware_bridge.wire.receipts import MAX_RECEIPT_SAMPLES, Receipt
 from streamer.live.coverage import Coverage
+from streamer.live.entries import Entry
 from streamer.live.events import Acknowledge, AcknowledgeFrames, Commit, Event, Link, RigState, SendReceipt
-from streamer.live.frame_log import Entry, FrameLog
+from streamer.live.frame_log import FrameLog
 from streamer.live.hits import Hit, distance
 
 SAVE_AFTER_S = 0.3
@@ -77,7 +78,7 @@ class Commits:
         last = None
         while self._pubacks:
             entry, acknowledge, messages = self._pubacks[0]
-            if entry and entry.kept and not (slow or self.disk_fails or self._frames.is_safe(entry)):
+            if entry and entry.kept and not (slow or self.disk_fails or self._frames.journal.is_safe(entry)):
                 break
             self._pubacks.popleft()
             last, self._unacknowledged = acknowledge, self._unacknowledged - messages
@@ -88,7 +89,7 @@ class Commits:
         """One receipt serves for frames that follow each other. One that was given up gets none, and comes again."""
         due: list[SendReceipt] = []
         for entry, link in list(self._receipts.items()):
-            if self._frames.is_safe(entry) and self._frames.has_passed(entry, passed):
+            if self._frames.journal.is_safe(entry) and self._frames.has_passed(entry, passed):
                 receipt = Receipt.of(entry.frame)
                 if due and due[-1].link == link and (joined := _joined(due[-1].receipt, receipt)):
                     due[-1].receipt = joined
@@ -115,12 +116,13 @@ class Commits:
             self._journal_overdue(math.inf if last else now_s)
         if spans_due := self.restored and now_s >= self.spans_due_s:
             self.spans_due_s = next_multiple(now_s, SPANS_EVERY_S, self._spans_phase * SPANS_EVERY_S)
-        elif not (last or hits.changed or frames.has_frames_to_save):
+        elif not (last or hits.changed or frames.journal.to_save):
             return
         changed = hits.take_changed()
-        saving, obsolete = frames.take_changes(changed)
+        frames.save_frames_of(changed)
+        saving, obsolete = frames.journal.take_changes()
         state = RigState(self._rig_id, hits={hit.id: hits.pack(hit) for hit in changed}, obsolete_frames=obsolete)
-        state.frames = [(frame, arrival_s + frames.epoch_s) for frame, arrival_s in saving]
+        state.frames = [(entry.frame, entry.arrival_s + frames.epoch_s) for entry in saving]
         if self.restored and (last or saving or spans_due):
             state.obsolete_spans, state.spans = self._coverage.take_changes()
             state.judged_until, state.boots = self._coverage.until, frames.timeline.memory(frames.epoch_s)
@@ -130,7 +132,6 @@ class Commits:
 
     def end(self, now_s: float, *, saved: bool) -> None:
         (hits, self.finished), self._under_way = self._under_way or ([], False), None
-        self._frames.hits.committed(hits, saved=saved)
         self._frames.committed(hits, saved=saved)
         self._coverage.committed(saved=saved)
         if saved:
@@ -143,7 +144,7 @@ class Commits:
         crowded = max(len(self._receipts), self._unacknowledged) >= SAVE_AT_FRAMES
         for entry in entries:
             if crowded or now_s - entry.arrival_s >= SAVE_AFTER_S:
-                self._frames.save(entry)
+                self._frames.journal.save(entry)
 
 
 def _joined(first: Receipt, second: Receipt) -> Receipt | None:

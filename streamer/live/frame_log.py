@@ -16,13 +16,9 @@ frame, so one with frames of the usual length hardly touches the disk.
 
 import math
 import zlib
-from bisect import bisect_left, bisect_right, insort
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Sequence
 from operator import attrgetter, gt
-
-import numpy as np
 
 from firmware_bridge.block import BURST_S, Block, Stream
 from firmware_bridge.timeline.block_builder import STALL_S, BlockBuilder, FrameSamples
@@ -30,7 +26,8 @@ from firmware_bridge.timeline.boot import HOLD_S, Released
 from firmware_bridge.timeline.timeline import Timeline
 from firmware_bridge.wire.frames import Frame, FrameError
 from schemas.rig import Rig
-from streamer.live.hits import Completeness, Hit, Hits, Mark, distance
+from streamer.live.entries import Entries, Entry, Journal
+from streamer.live.hits import Completeness, Hit, Hits, Mark
 
 CONTEXT_S = 0.4
 """What is delivered on each side of a late frame: an impact's window, and as long again for the estimator to settle."""
@@ -54,62 +51,13 @@ MAX_BYTES = 12 * 2**20
 """With the frames that await analysis. Past it, the log is `full`."""
 
 _SLACK_BYTES = CONTEXT_BYTES // 4
-_ENTRY_BYTES = 600
 _LONGEST_HOLD_S = 10.0  # far longer than the timeline holds a frame that it will release
 _EXPIRE_EVERY_S = 5.0
 _ROUNDING_S = 0.1
 
-Key = tuple[int, int]
-"""A boot id, and an index."""
-
-_place = attrgetter("place")
-
-
-@dataclass(slots=True, eq=False)
-class Entry:
-    frame: Frame
-    arrival_s: float
-    place: Key
-    end: int
-    """The indices in both count on through a wrap."""
-    parts: list[FrameSamples] = field(default_factory=list)
-    """Those of its samples that were new to the timeline."""
-    counts: list[int] = field(default_factory=lambda: [0 for _ in Stream])
-    """Each stream's count when it had last been delivered there."""
-    jobs: int = 0
-    """In how many ways it awaits analysis: held by the timeline, due for backfill, or delivered on a stream."""
-    faults: int = 0
-    dormant: bool = False
-    """An earlier run analysed it, so it is not ordered until a neighbour comes."""
-    settled: bool = False
-    after_settled: bool = False
-    before_settled: bool = False
-    """The frame on that side has settled and gone, so its absence is no hole."""
-    superseded: bool = False
-    """Other samples have come under its indices, as from a new boot under the same id."""
-    kept: bool = True
-    """It is still in the log. One that goes before it has settled was given up."""
-
-    @property
-    def key(self) -> Key:
-        """Its row in the journal."""
-        return self.frame.boot_id, self.frame.first_index
-
-    @property
-    def size(self) -> int:
-        return self.frame.counts.nbytes + _ENTRY_BYTES
-
 
 def _mark(frame: Frame) -> Mark:
     return frame.first_index, len(frame.counts), zlib.crc32(frame.counts.tobytes(), frame.clock_us & 0xFFFFFFFF)
-
-
-def _contradict(one: Entry, other: Entry) -> bool:
-    """Of two that overlap. They agree if they are the same samples, however they are cut."""
-    (_, start), (_, other_start) = one.place, other.place
-    first, end = max(start, other_start), min(one.end, other.end)
-    shared = one.frame.counts[first - start : end - start], other.frame.counts[first - other_start : end - other_start]
-    return (start == other_start and one.frame.clock_us != other.frame.clock_us) or not np.array_equal(*shared)
 
 
 class FrameLog:
@@ -117,15 +65,12 @@ class FrameLog:
 
     def __init__(self, rig: Rig) -> None:
         self.epoch_s = 0.0
-        self.bytes = 0
         self.timeline = Timeline(rig)
         self.hits = Hits(self.timeline.device_boot_id, self._marks)
         self._rate_hz = rig.sample_rate_hz
-        self._entries: list[Entry] = []
-        """In order of place."""
-        self._by_frame: dict[Frame, Entry] = {}
-        self._longest = self._dormant = self._lost_in_replay = 0
-
+        self.journal = Journal()
+        self._entries = Entries()
+        self._dormant = self._lost_in_replay = 0
         self._held: dict[Entry, float] = {}
         """By the timeline, and since when."""
         self._for_backfill: dict[Entry, float] = {}
@@ -141,15 +86,9 @@ class FrameLog:
         self._settle_at_s = -math.inf
         self._expire_at_s, self._expire_at_bytes = 0.0, CONTEXT_BYTES
 
-        self._journal: dict[Key, Entry] = {}
-        """As the last commit that was saved left it."""
-        self._to_save: dict[Entry, None] = {}
-        self._obsolete: dict[Key, None] = {}
-        self._committing: tuple[list[Entry], list[Key]] = [], []
-
     @property
     def full(self) -> bool:
-        return self.bytes > MAX_BYTES
+        return self._entries.bytes > MAX_BYTES
 
     @property
     def lost_samples(self) -> int:
@@ -174,7 +113,7 @@ class FrameLog:
         for each in self._wake(entry) if self._dormant else (entry,):
             blocks += self._order(each, arrival_s)
         if self.hits.unfinished and any(hit.broken for hit in self._hits_near(entry)):
-            self.save(entry)
+            self.journal.save(entry)
         return entry, blocks
 
     def push(self, frame: Frame, arrival_s: float) -> list[Block]:
@@ -213,29 +152,26 @@ class FrameLog:
 
     def _enter(self, frame: Frame, arrival_s: float) -> Entry:
         """The entry of a frame that is here already, or a new one, which supersedes those that it contradicts."""
-        place = self._place(frame.boot_id, frame.first_index)
+        place = self._entries.place(frame.boot_id, frame.first_index)
         entry = Entry(frame, arrival_s, place, place[1] + len(frame.counts))
         for other in self._overlapping(entry):
             if other.superseded:
                 continue
-            if _contradict(entry, other):
+            if entry.contradicts(other):
                 other.superseded = True
-                self._unsave(other)
+                self.journal.delete(other)
                 if not other.jobs:
                     self._forget(other)
             elif (other.place, other.end) == (entry.place, entry.end):
                 return other
-        insort(self._entries, entry, key=_place)
-        self._by_frame[frame] = entry
-        self.bytes += entry.size
-        self._longest = max(self._longest, len(frame.counts))
+        self._entries.add(entry)
         return entry
 
     def _wake(self, entry: Entry) -> list[Entry]:
         """An entry among the dormant ones that touch it, in order. The detector needs them now, as its context."""
         if self.timeline.has_reused(entry.place[0]) and not entry.dormant:
             return [entry]
-        run = self._run(entry, lambda each: each.dormant)
+        run = self._entries.run(entry, lambda each: each.dormant)
         for each in run:
             self._dormant -= each.dormant
             each.dormant = False
@@ -258,7 +194,7 @@ class FrameLog:
         blocks = []
         for each in released:
             frame = each if isinstance(each, Frame) else each.frame
-            entry = self._by_frame.get(frame) or self._enter(frame, now_s)
+            entry = self._entries.by_frame.get(frame) or self._enter(frame, now_s)
             if isinstance(each, FrameSamples):
                 each.frame = entry.frame
                 entry.parts.append(each)
@@ -330,7 +266,7 @@ class FrameLog:
     def _deliver(self, part: FrameSamples, stream: Stream, now_s: float, *, afresh: bool = False) -> Block:
         block = self._builders[stream].append(part, self.epoch_s, afresh=afresh)
         part.after_loss = False  # it is reported once
-        entry, count = self._by_frame[part.frame], self._counts[stream]
+        entry, count = self._entries.by_frame[part.frame], self._counts[stream]
         entry.jobs += 1
         self._counts[stream] = entry.counts[stream] = count + len(block.samples)
         self._delivered[stream].append((count, self._counts[stream], entry))
@@ -351,7 +287,7 @@ class FrameLog:
         entries, self._to_settle = self._to_settle, {}
         for run in self._analysed_runs(entries):
             self._settle_run(run)
-        if now_s >= self._expire_at_s or self.bytes > self._expire_at_bytes:
+        if now_s >= self._expire_at_s or self._entries.bytes > self._expire_at_bytes:
             self._expire(now_s)
 
     def has_passed(self, entry: Entry, passed: Sequence[int]) -> bool:
@@ -360,11 +296,6 @@ class FrameLog:
             each in self._held or each in self._for_backfill or any(map(gt, each.counts, passed))
             for each in (entry, *self._overlapping(entry))
         )
-
-    def is_safe(self, entry: Entry) -> bool:
-        """Whether its impacts will be published even if the service is killed now."""
-        row = self._journal.get(entry.key)
-        return entry.settled or (row is not None and row.end >= entry.end and not entry.superseded)
 
     def _done(self, entry: Entry) -> None:
         entry.jobs -= 1
@@ -394,7 +325,7 @@ class FrameLog:
         needed: list[Entry] = []
         context: list[Entry] = []
         next_s = now_s + KEEP_S
-        for run in self._analysed_runs(list(self._entries)):
+        for run in self._analysed_runs(self._entries):
             whole_burst = run[-1].end - run[0].place[1] >= 1.25 * BURST_S * self._rate_hz  # not just its quiet end
             for entry in run:
                 hits, wants_receipt = list(self._hits_near(entry)), entry.frame.wants_receipt
@@ -402,13 +333,13 @@ class FrameLog:
                     needed.append(entry)
                     continue
                 context.append(entry)
-                if not wants_receipt and entry.key in self._journal:
+                if not wants_receipt and entry.key in self.journal.rows:
                     if now_s < (until_s := entry.arrival_s + JOURNAL_SPARE_S):
                         next_s = min(next_s, until_s)
                     elif entry.dormant:
                         self._forget(context.pop())
                     else:
-                        self._unsave(entry)
+                        self.journal.delete(entry)
         failed = [entry for entry, due_s in self._for_backfill.items() if due_s == math.inf]
         for entries, budget in ((needed, NEEDED_BYTES), (context, CONTEXT_BYTES), (failed, math.inf)):
             excess = sum(entry.size for entry in entries) - (budget - _SLACK_BYTES)
@@ -419,56 +350,33 @@ class FrameLog:
                 else:
                     next_s = min(next_s, entry.arrival_s + KEEP_S)
         self._expire_at_s = max(next_s, now_s + _EXPIRE_EVERY_S)
-        self._expire_at_bytes = max(CONTEXT_BYTES, self.bytes + _SLACK_BYTES)
+        self._expire_at_bytes = max(CONTEXT_BYTES, self._entries.bytes + _SLACK_BYTES)
 
     def _forget(self, entry: Entry) -> None:
-        entry.kept = False
-        self.bytes -= entry.size
+        self._entries.remove(entry)
         self._dormant -= entry.dormant
-        del self._entries[self._index(entry)], self._by_frame[entry.frame]
         self._held.pop(entry, None)
         self._for_backfill.pop(entry, None)
-        if self._journal or self._to_save:
-            self._unsave(entry)
+        self.journal.delete(entry)
 
-    # The journal
-
-    @property
-    def has_frames_to_save(self) -> bool:
-        return bool(self._to_save)
+    # Commits and restarts
 
     def unanalysed_from_s(self, now_s: float) -> float:
         """Every frame that arrived before this is analysed."""
         entries = [*self._held, *self._for_backfill, *(entry for each in self._delivered for _, _, entry in each)]
         return min((entry.arrival_s for entry in entries), default=now_s)
 
-    def save(self, entry: Entry) -> None:
-        """Put a frame in the journal with the next commit, unless it is safe already."""
-        if entry.kept and not (entry.superseded or self.is_safe(entry)):
-            self._to_save[entry] = None
-
-    def take_changes(self, hits: Iterable[Hit]) -> tuple[list[tuple[Frame, float]], list[Key]]:
-        """For a commit with these hits: the frames to save, with their arrivals, and the rows to delete first."""
+    def save_frames_of(self, hits: Iterable[Hit]) -> None:
+        """Those of the broken ones, whether or not anything is owed for them."""
         for hit in hits:
             for entry in self._frames_of(hit) if hit.broken else ():
-                self.save(entry)
-        # Of frames that begin alike, the longest comes last and keeps their row.
-        self._committing = saving, obsolete = sorted(self._to_save, key=attrgetter("end")), list(self._obsolete)
-        self._to_save, self._obsolete = {}, {}
-        return [(entry.frame, entry.arrival_s) for entry in saving], obsolete
+                self.journal.save(entry)
 
-    def committed(self, hits: Iterable[Hit], *, saved: bool) -> None:
-        (saving, obsolete), self._committing = self._committing, ([], [])
-        if not saved:
-            self._obsolete |= dict.fromkeys(obsolete)
-            self._to_save |= {entry: None for entry in saving if entry.kept and not entry.superseded}
-            return
-        for entry in saving:
-            self._journal[entry.key] = entry
-            self._obsolete.pop(entry.key, None)
-            self._expire_at_s = min(self._expire_at_s, entry.arrival_s + self._journal_s(entry))
-            if entry.superseded or not entry.kept:
-                self._unsave(entry)
+    def committed(self, hits: Sequence[Hit], *, saved: bool) -> None:
+        self.hits.committed(hits, saved=saved)
+        for entry in self.journal.committed(saved=saved):
+            if not entry.frame.wants_receipt:
+                self._expire_at_s = min(self._expire_at_s, entry.arrival_s + JOURNAL_SPARE_S + _EXPIRE_EVERY_S)
         for hit in hits:
             self._to_settle |= dict.fromkeys(self._frames_of(hit))
 
@@ -479,9 +387,9 @@ class FrameLog:
             try:
                 self.timeline.check(frame)
             except FrameError:
-                self._obsolete[frame.boot_id, frame.first_index] = None
+                self.journal.obsolete[frame.boot_id, frame.first_index] = None
             else:
-                entry = self._journal[frame.boot_id, frame.first_index] = self._enter(frame, min(arrival_s, now_s))
+                entry = self.journal.rows[frame.boot_id, frame.first_index] = self._enter(frame, min(arrival_s, now_s))
                 entries += [entry] if entry.frame is frame else []
         entries = [entry for entry in entries if entry.kept]
         for entry in entries:
@@ -497,73 +405,33 @@ class FrameLog:
         self._lost_in_replay = self.timeline.lost_samples - lost
         return blocks
 
-    @staticmethod
-    def _journal_s(entry: Entry) -> float:
-        return KEEP_S if entry.frame.wants_receipt else JOURNAL_SPARE_S + _EXPIRE_EVERY_S
-
-    def _unsave(self, entry: Entry) -> None:
-        self._to_save.pop(entry, None)
-        if self._journal.get(entry.key) is entry:
-            del self._journal[entry.key]
-            self._obsolete[entry.key] = None
-
     # Finding frames
 
-    def _place(self, boot_id: int, index: int) -> Key:
-        """Counted on from another frame of the boot, if there is one."""
-        entries = self._entries
-        at = bisect_left(entries, (boot_id + 1,), key=_place) - 1
-        if at < 0 or entries[at].place[0] != boot_id:
-            return boot_id, index
-        return boot_id, entries[at].place[1] + distance(entries[at].place[1], index)
-
-    def _index(self, entry: Entry) -> int:
-        return self._entries.index(entry, bisect_left(self._entries, entry.place, key=_place))
-
-    def _between(self, boot_id: int, first: int, end: int) -> list[Entry]:
-        low = bisect_right(self._entries, (boot_id, first - self._longest), key=_place)
-        high = bisect_left(self._entries, (boot_id, end), key=_place)
-        return [entry for entry in self._entries[low:high] if entry.end > first]
-
     def _overlapping(self, entry: Entry) -> list[Entry]:
-        return self._between(*entry.place, entry.end)
+        return self._entries.between(*entry.place, entry.end)
 
     def _around(self, entry: Entry) -> list[Entry]:
         context = round(CONTEXT_S / entry.parts[0].clock.period_s if entry.parts else CONTEXT_S * self._rate_hz)
-        return self._between(entry.place[0], entry.place[1] - context, entry.end + context)
+        return self._entries.between(entry.place[0], entry.place[1] - context, entry.end + context)
 
     def _marks(self, hit: Hit) -> list[Mark]:
         """Frames of an earlier boot under the same id may still lie where the hit's own have yet to come."""
-        device_boot_id, trigger = self._place(hit.device_boot_id, hit.trigger)
-        entries = self._between(device_boot_id, trigger + hit.first, trigger + hit.ends + 1)
-        return [_mark(each.frame) for each in entries if any(hit.boot_id in (part.boot_id, None) for part in each.parts)]
+        device_boot_id, trigger = self._entries.place(hit.device_boot_id, hit.trigger)
+        entries = self._entries.between(device_boot_id, trigger + hit.first, trigger + hit.ends + 1)
+        own = [each for each in entries if any(hit.boot_id in (part.boot_id, None) for part in each.parts)]
+        return [_mark(each.frame) for each in own]
 
     def _frames_of(self, hit: Hit) -> list[Entry]:
-        boot_id, trigger = self._place(hit.device_boot_id, hit.trigger)
+        boot_id, trigger = self._entries.place(hit.device_boot_id, hit.trigger)
         margin = round(BEFORE_HOLE_S * self._rate_hz)
-        return self._between(boot_id, trigger + hit.begins - margin, trigger + hit.ends + margin + 1)
+        return self._entries.between(boot_id, trigger + hit.begins - margin, trigger + hit.ends + margin + 1)
 
     def _hits_near(self, entry: Entry) -> Iterator[Hit]:
         return self.hits.near(*entry.key, len(entry.frame.counts), round(BEFORE_HOLE_S * self._rate_hz))
-
-    def _run(self, entry: Entry, belongs: Callable[[Entry], bool]) -> list[Entry]:
-        """An entry with all those that belong, and that reach it with no sample missing."""
-        entries, boot_id = self._entries, entry.place[0]
-
-        def joins(at: int, other: Entry) -> bool:
-            before, after = entries[at - 1], entries[at]
-            return other.place[0] == boot_id and after.place[1] <= before.end and belongs(other)
-
-        first = last = self._index(entry)
-        while first and joins(first, entries[first - 1]):
-            first -= 1
-        while last + 1 < len(entries) and joins(last + 1, entries[last + 1]):
-            last += 1
-        return entries[first : last + 1]
 
     def _analysed_runs(self, entries: Iterable[Entry]) -> Iterator[list[Entry]]:
         seen: set[Entry] = set()
         for entry in entries:
             if entry.kept and not entry.jobs and entry not in seen:
-                seen.update(run := self._run(entry, lambda each: not each.jobs))
+                seen.update(run := self._entries.run(entry, lambda each: not each.jobs))
                 yield run

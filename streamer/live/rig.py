@@ -351,7 +351,7 @@ class LiveRig:
 
     def _plan_tick(self) -> None:
         now_s = self._now_s
-        if self._commits.owing or self._frames.has_frames_to_save:
+        if self._commits.owing or self._frames.journal.to_save:
             every_s = _OWING_TICK_S
         elif self.work is not None or len(self.batcher) or not self._analyser.flushed:
             every_s = _TICK_S + self.batcher.wait_s * self._presence.streams

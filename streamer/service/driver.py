@@ -13,6 +13,7 @@ from typing import Any, NoReturn
 from firmware_bridge.links.mqtt import RawIntake, session_key
 from firmware_bridge.links.source import Source, open_source
 from firmware_bridge.raw import RawRecorder
+from firmware_bridge.tasks import wait_at_most
 from firmware_bridge.wire.frames import Frame
 from firmware_bridge.wire.receipts import Receipt, encode_receipt
 from schemas import topics
@@ -243,8 +244,7 @@ class RigDriver:
         async with asyncio.TaskGroup() as tasks:
             # Frames that came before the earlier hits are known could be given second ids.
             tasks.create_task(self._restore(tried := asyncio.Event()))
-            with suppress(TimeoutError):
-                await asyncio.wait_for(tried.wait(), DISK_WAIT_S)
+            await wait_at_most(DISK_WAIT_S, tried)
             tasks.create_task(self.intake.run())
             if self._source:
                 tasks.create_task(self._source.run())

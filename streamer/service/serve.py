@@ -5,13 +5,13 @@ import gc
 import logging
 import os
 import sys
-from collections.abc import Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, suppress
 from pathlib import Path
 
 from firmware_bridge.links.mqtt import check_tls_files
 from firmware_bridge.raw import RawRecorder
+from firmware_bridge.tasks import in_background
 from schemas import platform
 from schemas.endpoint import Endpoint, is_loopback, join_address
 from schemas.site import Site, User
@@ -29,8 +29,8 @@ from streamer.store.database import make_private
 
 log = logging.getLogger(__name__)
 
-MAX_THREADS = 1250
-"""One for each rig that a site can come to have. They are made only as they are needed."""
+MAX_THREADS = 64
+"""Each of aiomqtt's connections blocks one while its broker's host is gone, which must not hold up the roster."""
 
 
 async def serve(site_file: Path, shard: Shard, *, dashboard: bool) -> None:
@@ -58,9 +58,8 @@ async def serve(site_file: Path, shard: Shard, *, dashboard: bool) -> None:
         endpoints, broker = await _find_broker(site, stack)
         if dashboard:
             child = await stack.enter_async_context(dashboard_child(site_file, broker.dashboard if broker else None))
-            _in_background(stack, child.keep_running())
+            await stack.enter_async_context(in_background(child.keep_running()))
             log.info("dashboard: %s", site.dashboard.address())
-        log.info("preparing the estimator; the first start after an install compiles it")
         warm_up(next(iter(rigs.values())), site.method)
         scheduler = Scheduler()
         recorder = _recorder(site, shard, scheduler, stack)
@@ -76,9 +75,9 @@ async def serve(site_file: Path, shard: Shard, *, dashboard: bool) -> None:
             has_logins = dashboard or (metrics and not is_loopback(metrics[0]))
             return ["people's logins"] if has_logins and _people(loaded.site) != _people(site) else []
 
-        _in_background(stack, source.reload_on_change(apply))
+        await stack.enter_async_context(in_background(source.reload_on_change(apply)))
         if log.isEnabledFor(logging.DEBUG):
-            _in_background(stack, narrate(worker))
+            await stack.enter_async_context(in_background(narrate(worker)))
         if metrics:
             from streamer.service.metrics import serve_metrics
 
@@ -89,8 +88,10 @@ async def serve(site_file: Path, shard: Shard, *, dashboard: bool) -> None:
         gc.collect()
         gc.freeze()
         gc.set_threshold(10_000)  # more than the vectors of a waveform, which are freed without it
-        _in_background(stack, _freeze_once_online(worker))
-        log.info("worker %s serves %d rigs with %s. %s", worker.name, len(rigs), site.method, NOTICE)
+        await stack.enter_async_context(in_background(_freeze_once_online(worker)))
+        log.info(
+            "worker %s serves %d rig%s with %s. %s", worker.name, len(rigs), "s" * (len(rigs) != 1), site.method, NOTICE
+        )
         await worker.run()
 
 
@@ -109,7 +110,6 @@ def _prepare_process(rigs: int) -> None:
     os.umask(0o077)
     # The store's and the recorder's threads would otherwise keep the interpreter for 5 ms at a time.
     sys.setswitchinterval(0.0005)
-    # Connecting blocks a thread, for seconds if the broker's host is gone, and every rig has a connection.
     asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(MAX_THREADS))
     _allow_files(rigs)
 
@@ -127,7 +127,7 @@ async def _find_broker(site: Site, stack: AsyncExitStack) -> tuple[list[Endpoint
         log.info("broker: %s", ", ".join(map(str, endpoints)))
         return endpoints, None
     broker = await stack.enter_async_context(embedded_broker(site))
-    _in_background(stack, broker.child.keep_running())
+    await stack.enter_async_context(in_background(broker.child.keep_running()))
     log.info("embedded broker: %s", broker.service)
     if not is_loopback(site.broker.host) and not site.broker.cert_file:
         log.warning("passwords and health data cross the network unencrypted; set broker.cert_file and broker.key_file")
@@ -141,7 +141,3 @@ def _recorder(site: Site, shard: Shard, scheduler: Scheduler, stack: AsyncExitSt
     recorder = RawRecorder(folder, int(site.recording.max_disk_mb * 1e6 / shard.count), scheduler.stand_back_thread)
     stack.callback(recorder.close)
     return recorder
-
-
-def _in_background(stack: AsyncExitStack, work: Coroutine[object, object, object]) -> None:
-    stack.callback(asyncio.ensure_future(work).cancel)

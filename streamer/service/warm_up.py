@@ -1,5 +1,7 @@
 """Compiles every kernel before the first frame, so that no alert waits for the compiler."""
 
+import logging
+
 import numpy as np
 
 from firmware_bridge.wire.emulator import Emulator
@@ -35,5 +37,6 @@ if __name__ == "__main__":
     from streamer.motion.estimator import METHODS
     from streamer.simulation.presets import helmet
 
+    logging.basicConfig(level=logging.INFO, format="%(message)s")
     for name in METHODS:
         warm_up(helmet(), name)

@@ -11,7 +11,7 @@ import numpy as np
 
 from firmware_bridge.block import Block
 from streamer.motion.estimator import Estimator
-from streamer.plausibility.watch import PlausibilityWatch
+from streamer.plausibility.wiring_monitor import WiringMonitor
 from streamer.simulation.presets import helmet, mouthguard
 from tests.support import miswiring
 
@@ -36,7 +36,7 @@ def costs(rig, order):
     samples = np.ascontiguousarray(miswiring.in_play(rig, 1, 60)[:, order])
     frames = np.split(samples, len(samples) // FRAME_SAMPLES)
     blocks = [Block(frame, 1, 0, 0.0, 1 / rig.sample_rate_hz) for frame in frames]
-    monitor, estimator, slices_s = PlausibilityWatch(rig), Estimator(rig), []
+    monitor, estimator, slices_s = WiringMonitor(rig), Estimator(rig), []
     estimator.update(frames[0])
     began_s = time.process_time()
     for block in blocks:

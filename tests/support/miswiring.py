@@ -13,7 +13,7 @@ from schemas.geometry import spreads_mm
 from schemas.rig import Rig, Sensor
 from schemas.units import G
 from streamer.impacts.glitches import GlitchFilter
-from streamer.plausibility.watch import PlausibilityWatch
+from streamer.plausibility.wiring_monitor import WiringMonitor
 from streamer.setup.guided import STEPS
 from streamer.simulation import presets
 from streamer.simulation.match import Hit, Match, random_hits
@@ -45,7 +45,7 @@ def bursts(rig, samples, seed):
 
 def watched(rig, runs, labels=(), watch=None, boot_id=1, size=4096):
     """The watch after some runs of samples, and each problem that it showed on the way."""
-    watch, glitches, seen = watch or PlausibilityWatch(rig, labels), GlitchFilter(rig), []
+    watch, glitches, seen = watch or WiringMonitor(rig, labels), GlitchFilter(rig), []
     for run in runs:
         for start in range(0, len(run), size):
             block = Block(run[start : start + size], boot_id, start, 0.0, 1 / rig.sample_rate_hz, restart=not start)

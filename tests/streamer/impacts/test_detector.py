@@ -70,7 +70,7 @@ def test_the_alert_needs_at_most_9_ms_of_further_samples(rate_hz):
     raised = [(n, event) for n in range(len(signals.time)) for event in finder.feed(*signals.piece(n, n + 1))]
     ((newest, alert),) = raised
     assert 0 <= newest - alert.sample <= 0.009 * rate_hz
-    assert finder.window_open
+    assert finder.undecided
 
 
 @pytest.mark.parametrize("duration_s", [0.001, 0.002, 0.004, 0.03])
@@ -145,7 +145,7 @@ def test_flags_are_those_of_the_samples_in_the_window():
 def test_a_stream_that_ends_inside_a_window_still_gives_its_impact(how, stop, alerted):
     signals, finder = Signals().hit(0.3, g=100), detector()
     events = finder.feed(*signals.piece(0, stop))
-    assert finder.window_open
+    assert finder.undecided
     if how == "flush":
         events += finder.flush()
     else:
@@ -153,7 +153,7 @@ def test_a_stream_that_ends_inside_a_window_still_gives_its_impact(how, stop, al
     _, (impact,) = check(events)
     assert (impact.flags, impact.alert) == (["gap", "truncated"], alerted)
     assert (events[-1].boot_id, events[-1].last_sample) == (7, stop - 1)
-    assert not finder.window_open
+    assert not finder.undecided
     assert finder.flush() == []
 
 
@@ -200,7 +200,7 @@ def test_a_whole_burst_is_not_truncated_when_the_device_triggered_well_before_us
 def test_a_stream_that_stalls_is_not_taken_for_a_burst():
     finder = detector()
     finder.feed(*Signals().hit(0.3, g=40).piece(0, 1400))
-    assert finder.window_open
+    assert finder.undecided
     assert not finder.burst_complete
 
 

@@ -361,7 +361,7 @@ def test_frames_that_all_have_one_index_do_not_pile_up():
     log = frame_log.FrameLog(helmet())
     for number, frame in enumerate(standing(20)):
         log.push(replace(frame, first_index=0), number * FRAME_S)
-    assert log.bytes < 30 * frame.counts.nbytes
+    assert log._entries.bytes < 30 * frame.counts.nbytes
 
 
 # Faults in the pipeline

@@ -8,7 +8,7 @@ from streamer.plausibility.diagnosis import Finding, Judge, Work, finished
 from streamer.plausibility.evidence import Evidence
 
 
-class PlausibilityWatch:
+class WiringMonitor:
     """`feed` only gathers evidence. `think` judges it, in steps that are too short to hold up an alert.
 
     `labels` are what `--sensors` calls the rig's sensors, if the readings come from a table.

@@ -1,4 +1,4 @@
-"""The watch on a running rig: what rest shows, when a problem clears, and what never raises one."""
+"""The monitor on a running rig: what rest shows, when a problem clears, and what never raises one."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,7 @@ from scipy.spatial.transform import Rotation
 
 from firmware_bridge.block import Block
 from schemas.units import G
-from streamer.plausibility.watch import PlausibilityWatch
+from streamer.plausibility.wiring_monitor import WiringMonitor
 from streamer.simulation.match import Match
 from streamer.simulation.presets import helmet, mouthguard
 from streamer.simulation.sensors import Sensors
@@ -31,9 +31,9 @@ def steady(rig, seconds, seed=0, up=TILTED, rad_s=0.0, radius_m=0.0, tilt_rad=0.
     return Sensors(rig, seed).read(Truth(time, np.zeros((len(time), 4)), omega, 0 * omega, force))
 
 
-def problems(rig, samples, watch=None, **options):
+def problems(rig, samples, monitor=None, **options):
     """Those that were shown at any time, in order."""
-    return watched(rig, [samples], watch=watch, **{"size": 512} | options)[1]
+    return watched(rig, [samples], monitor=monitor, **{"size": 512} | options)[1]
 
 
 @pytest.mark.parametrize("rig", [helmet(), QUIET])
@@ -51,12 +51,12 @@ def problems(rig, samples, watch=None, **options):
     ],
 )
 def test_a_wrong_scale_is_named_once_and_clears_when_mended(rig, factor, words):
-    watch = PlausibilityWatch(rig)
+    monitor = WiringMonitor(rig)
     samples = steady(rig, 2.1)
-    (problem,) = problems(rig, np.concatenate([samples, samples]) * factor, watch)
+    (problem,) = problems(rig, np.concatenate([samples, samples]) * factor, monitor)
     assert f"not 1 g: {words}" in problem
-    problems(rig, steady(rig, 1.2), watch)
-    assert watch.problem is None
+    problems(rig, steady(rig, 1.2), monitor)
+    assert monitor.problem is None
 
 
 @pytest.mark.parametrize(
@@ -85,34 +85,34 @@ def test_an_uncalibrated_rig_is_told_to_calibrate_and_nothing_else():
 
 
 def test_a_wrong_axis_is_not_forgotten_in_a_pose_that_hides_it():
-    watch = PlausibilityWatch(helmet())
+    monitor = WiringMonitor(helmet())
     for up in (1, 0, 0), (0, 0, -1):
         samples = steady(helmet(), 3, up=up)
         samples[:, 1, 0] *= -1
-        problems(helmet(), samples, watch)
-        assert "x of sensor 2 seems reversed" in watch.problem
-    problems(helmet(), steady(helmet(), 3, up=(0, 0, -1)), watch, boot_id=2)
-    assert watch.problem is None
+        problems(helmet(), samples, monitor)
+        assert "x of sensor 2 seems reversed" in monitor.problem
+    problems(helmet(), steady(helmet(), 3, up=(0, 0, -1)), monitor, boot_id=2)
+    assert monitor.problem is None
 
 
 @pytest.mark.parametrize("backfill", [False, True])
 def test_a_burst_device_is_judged_from_its_second_hit(backfill):
     rig, said = mouthguard(), []
-    watch = PlausibilityWatch(rig)
-    watch.feed(Block(np.zeros((1, 4, 3)), 1, 0, 0.0, 1 / 3200))
+    monitor = WiringMonitor(rig)
+    monitor.feed(Block(np.zeros((1, 4, 3)), 1, 0, 0.0, 1 / 3200))
     for burst in list(bursts(rig, in_play(rig, 1, 20), 1))[:2]:
-        watch.feed(Block(burst[:, [2, 1, 0, 3]], 1, 0, 0.0, 1 / 3200, restart=True, backfill=backfill))
-        while watch.busy:
-            watch.think()
-        said.append(watch.problem)
+        monitor.feed(Block(burst[:, [2, 1, 0, 3]], 1, 0, 0.0, 1 / 3200, restart=True, backfill=backfill))
+        while monitor.busy:
+            monitor.think()
+        said.append(monitor.problem)
     assert said[0] is None
     assert "sensors 1 and 3 seem swapped; put the rig file's [[sensors]] tables in the order 3, 2, 1, 4" in said[1]
 
 
 def test_feeding_never_judges():
-    watch = PlausibilityWatch(helmet())
-    watch.feed(Block(16 * steady(helmet(), 2), 1, 0, 0.0, 1 / 1600))
-    assert (watch.busy, watch.problem) == (True, None)
+    monitor = WiringMonitor(helmet())
+    monitor.feed(Block(16 * steady(helmet(), 2), 1, 0, 0.0, 1 / 1600))
+    assert (monitor.busy, monitor.problem) == (True, None)
 
 
 @pytest.mark.parametrize("rig", [helmet(), mouthguard(), ROUGH, QUIET])
