@@ -77,7 +77,7 @@ class FrameBatcher:
     ) -> list[Batch]:
         """Take a frame that suits the rig, and return the batches that can grow no more.
 
-        Nothing is joined until the device's `period_s` is known, since that is measured from frame to frame.
+        `period_s` is the device's, as far as that is known. Without one, nothing is joined.
         """
         count, clock_s, in_g = len(frame.counts), frame.clock_us / 1e6, frame.in_g
         # Frames that want a receipt are kept and mended one by one.

@@ -187,7 +187,7 @@ class LiveRig:
         if not self.backlog.rate_limit.exceeded:  # a flood would push the other rigs' recordings off the disk
             self._events.append(Record(frame, now.unix, message if isinstance(message, bytes) else None))
         self._presence.hear(frame, now.steady_s)
-        if batches := self.batcher.add(frame, now.steady_s, self._timeline.period_s, acknowledge):
+        if batches := self.batcher.add(frame, now.steady_s, 1 / self._timeline.rate_hz, acknowledge):
             self._order(batches, link)
         if not self.streaming:
             self._tick_within(0.0)

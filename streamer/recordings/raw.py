@@ -75,6 +75,7 @@ class RawRecording:
                 repairs.count(self._title, "frames that do not suit the rig, skipped", 1, f"case: {error}")
                 continue
             samples += len(frame.counts)
+            # The period is found soonest from frame to frame, as it was live.
             yield from in_order(batcher.add(frame, latest_s, timeline.period_s))
         yield from in_order(batcher.take())
         yield from log.poll(math.inf)

@@ -26,7 +26,6 @@ def warm_up(rig: Rig, method: str) -> None:
     now, frame = Instant(0.0, 0.0), decode_frame(encode_frame(Emulator(rig).frame(readings)))
     live = LiveRig(now, "warm-up", rig, method, lambda time: levels)
     live.motion.rate_hz = 1.0
-    live.batcher.add(frame, 0.0, 1 / rig.sample_rate_hz)  # which the rig does only once it has measured the period
     for event in live.receive(now, frame, lambda receipt: None) + live.stop(now):
         if isinstance(event, Publish):
             PackedMessage.of(event.message)
