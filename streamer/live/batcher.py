@@ -17,7 +17,7 @@ from firmware_bridge.timeline.clocks import JITTER_S
 from firmware_bridge.wire.frames import MAX_SAMPLES, Frame
 from schemas.rig import Rig
 from streamer.compiled import kernel
-from streamer.live.events import Acknowledge
+from streamer.live.events import Acknowledge, Received
 
 LOOK_AHEAD_S = 0.04
 """Frames do not wait for this long after a loud one, since the slowest filter needs them to judge its last samples."""
@@ -33,8 +33,8 @@ class Batch(NamedTuple):
 
     frame: Frame
     arrival_s: float
-    acknowledge: Acknowledge | None = None
-    messages: int = 1
+    acknowledge: Acknowledge | None
+    received: list[Received]
 
 
 @kernel
@@ -57,14 +57,14 @@ class FrameBatcher:
         """Of the last frame that waits, if any does."""
         self._rig, self._phase = rig, phase
         self._bounds: NDArray[np.int32] | None = None
-        self._frames: list[Frame] = []
+        self._received: list[Received] = []
         self._acknowledge: Acknowledge | None = None
         self._samples = 0
         self._next: tuple[int, int, bool | None, bool] | None = None
         self._next_clock_s = self._quiet_s = 0.0
 
     def __len__(self) -> int:
-        return len(self._frames)
+        return len(self._received)
 
     def set_loud(self, loud: float) -> None:
         """A reading is loud if it is further from its zero than this, in m/s²."""
@@ -72,18 +72,17 @@ class FrameBatcher:
         bounds = (rig.zeros() + np.multiply.outer([-1, 1], np.where(rig.present(), loud, np.inf))) / rig.count_sizes()
         self._bounds = np.clip(bounds, -(2**16), 2**16).astype(np.int32).reshape(2, -1)
 
-    def add(
-        self, frame: Frame, arrival_s: float, period_s: float | None, acknowledge: Acknowledge | None = None
-    ) -> list[Batch]:
+    def add(self, received: Received, period_s: float | None, acknowledge: Acknowledge | None = None) -> list[Batch]:
         """Take a frame that suits the rig, and return the batches that can grow no more.
 
         `period_s` is the device's, as far as that is known. Without one, nothing is joined.
         """
+        frame, arrival_s, _ = received
         count, clock_s, in_g = len(frame.counts), frame.clock_us / 1e6, frame.in_g
         # Frames that want a receipt are kept and mended one by one.
         if period_s is None or not count or frame.wants_receipt:
             self._next = None
-            return [*self.take(), Batch(frame, arrival_s, acknowledge)]
+            return [*self.take(), Batch(frame, arrival_s, acknowledge, [received])]
 
         follows = self._next == (frame.boot_id, frame.first_index, frame.worn, in_g)
         follows = follows and (abs(clock_s - self._next_clock_s) < JITTER_S / 10 or (in_g and not clock_s))
@@ -91,15 +90,15 @@ class FrameBatcher:
         fits = samples <= MAX_SAMPLES and samples * period_s <= _LONGEST_S and arrival_s < self.arrival_s + _LONGEST_S
         ended = [] if follows and fits else self.take()
         self._next = frame.boot_id, (frame.first_index + count) % INDEX_MODULUS, frame.worn, in_g
-        self._next_clock_s = (self._next_clock_s if self._frames else clock_s) + count * period_s
-        self._frames.append(frame)
+        self._next_clock_s = (self._next_clock_s if self._received else clock_s) + count * period_s
+        self._received.append(received)
         self._samples += count
         self.arrival_s, self._acknowledge = arrival_s, acknowledge or self._acknowledge
 
         # Text lines are not looked at here, and so may not wait.
         loud = not in_g and self._bounds is not None and _beyond(frame.counts.reshape(count, -1), self._bounds)
         self._phase += count * period_s / self.wait_s if self.wait_s else 1.0
-        crowded = self._acknowledge is not None and len(self._frames) >= MAX_UNACKNOWLEDGED
+        crowded = self._acknowledge is not None and len(self._received) >= MAX_UNACKNOWLEDGED
         self.due |= loud or in_g or crowded or self._phase >= 1 or self._quiet_s < LOOK_AHEAD_S
         self.loud |= loud
         self._phase %= 1
@@ -109,13 +108,14 @@ class FrameBatcher:
 
     def take(self) -> list[Batch]:
         """The batch that waits, if one does."""
-        frames = self._frames
-        if not frames:
+        if not (received := self._received):
             return []
-        frame = frames[0]
-        if len(frames) > 1:
-            frame = frame.with_counts(np.concatenate([each.counts for each in frames], dtype=frame.counts.dtype))
-        batch = Batch(frame, self.arrival_s, self._acknowledge, len(frames))
-        self._frames, self._samples, self._acknowledge, self.arrival_s = [], 0, None, math.inf
+        frame = received[0][0]
+        if len(received) > 1:
+            frame = frame.with_counts(
+                np.concatenate([each.counts for each, _, _ in received], dtype=frame.counts.dtype)
+            )
+        batch = Batch(frame, self.arrival_s, self._acknowledge, received)
+        self._received, self._samples, self._acknowledge, self.arrival_s = [], 0, None, math.inf
         self.due = self.loud = False
         return [batch]

@@ -16,6 +16,9 @@ Link = Callable[[Receipt], object]
 Acknowledge = Callable[[], None]
 """The same for a message at QoS 1. It sends the PUBACK of that message, and of all that came before it."""
 
+Received = tuple[Frame, float, bytes | None]
+"""A frame, its arrival on the steady clock and, if it came as one, its payload."""
+
 
 class Instant(NamedTuple):
     steady_s: float
@@ -49,11 +52,10 @@ class RigState:
 
 @dataclass(slots=True)
 class Record:
-    """Add a frame to the raw recording."""
+    """Add frames to the raw recording."""
 
-    frame: Frame
-    time: float
-    payload: bytes | None
+    received: list[Received]
+    epoch_s: float
 
 
 @dataclass(slots=True)

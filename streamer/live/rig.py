@@ -184,17 +184,14 @@ class LiveRig:
                 self._commits.owe_puback(None, acknowledge)
                 self._commits.give_pubacks(now.steady_s)
             return
-        if not self.backlog.rate_limit.exceeded:  # a flood would push the other rigs' recordings off the disk
-            self._events.append(Record(frame, now.unix, message if isinstance(message, bytes) else None))
-        self._presence.hear(frame, now.steady_s)
-        if batches := self.batcher.add(frame, now.steady_s, 1 / self._timeline.rate_hz, acknowledge):
+        received = frame, now.steady_s, message if isinstance(message, bytes) else None
+        if batches := self.batcher.add(received, 1 / self._timeline.rate_hz, acknowledge):
             self._order(batches, link)
         if not self.streaming:
+            self._order(self.batcher.take())
             self._tick_within(0.0)
-        if len(frame.counts):
+        elif len(self.batcher) == 1:
             self._tick_within(_TICK_S + self.batcher.wait_s)
-        elif (sent_s := self._timeline.heartbeat_s) is not None and not self._presence.streams:
-            self.coverage.take_heartbeat(sent_s + now.epoch_s, self._presence.patience_s, frame.worn)
 
     @_step
     def advance(self, now: Instant) -> None:
@@ -222,7 +219,7 @@ class LiveRig:
         self._commits.disk_fails = disk_fails
         self._plan_tick()
         # Frames that wait for a late service show that the device is there as well as those that it has taken.
-        self._note_streaming(self._presence.present(now_s) or self.batcher.due)
+        self._note_streaming(self._presence.present(now_s) or len(self.batcher) > 0)
         self.coverage.tick(now.unix, silent=not self.streaming)
         if not self.backlog.samples:
             burst_ended = self.sends_bursts and self._frames.due_s == math.inf
@@ -293,16 +290,21 @@ class LiveRig:
         return frame
 
     def _order(self, batches: list[Batch], link: Link | None = None) -> None:
-        for frame, arrival_s, acknowledge, messages in batches:
+        for frame, arrival_s, acknowledge, received in batches:
+            if not self.backlog.rate_limit.exceeded:  # a flood would push the other rigs' recordings off the disk
+                self._events.append(Record(received, self._frames.epoch_s))
+            self._presence.hear(frame, arrival_s)
             entry, blocks = self._frames.add(frame, arrival_s)
             self._queue(blocks, arrival_s)
+            if not entry and (sent_s := self._timeline.heartbeat_s) is not None and not self._presence.streams:
+                self.coverage.take_heartbeat(sent_s + self._frames.epoch_s, self._presence.patience_s, frame.worn)
             if not blocks:
                 self.backlog.rate_limit.spend_on_nothing(arrival_s)
             if entry and link and frame.wants_receipt:
                 self._commits.owe_receipt(entry, link)
             if acknowledge:
                 # The broker need not keep what the device keeps.
-                self._commits.owe_puback(None if frame.wants_receipt else entry, acknowledge, messages)
+                self._commits.owe_puback(None if frame.wants_receipt else entry, acknowledge, len(received))
                 self._commits.give_pubacks(self._now_s)
             if self._commits.owing:
                 self._tick_within(_OWING_TICK_S)

@@ -76,7 +76,7 @@ class RawRecording:
                 continue
             samples += len(frame.counts)
             # The period is found soonest from frame to frame, as it was live.
-            yield from in_order(batcher.add(frame, latest_s, timeline.period_s))
+            yield from in_order(batcher.add((frame, latest_s, None), timeline.period_s))
         yield from in_order(batcher.take())
         yield from log.poll(math.inf)
         if not samples:

@@ -38,8 +38,8 @@ log = logging.getLogger(__name__)
 CROWD = 20
 """With more rigs than this streaming, the worker saves processor time at the cost of fresh motion."""
 
-BLOCKS_PER_S = 500
-LONGEST_BATCH_S = 0.2
+BLOCKS_PER_S = 333
+LONGEST_BATCH_S = 0.3
 """In a crowd, quiet frames are batched so that all rigs together give about this many blocks, but for no longer."""
 
 DISK_WAIT_S = 3.0
@@ -267,7 +267,10 @@ class RigDriver:
 
     def _take_payload(self, payload: bytes, acknowledge: Acknowledge | None) -> None:
         if not self._stopping:
-            self._wake(self.live.receive(self._now(), payload, self._send_receipt_on_mqtt, acknowledge))
+            due = self.live.receive(self._now(), payload, self._send_receipt_on_mqtt, acknowledge)
+            # Most frames of a crowd only make a waiting batch longer.
+            if due or self.live.batcher.due or len(self.live.batcher) < 2:
+                self._wake(due)
 
     def _take_frame(self, frame: Frame, arrival_s: float) -> None:
         if self._source and not self._stopping:
@@ -298,8 +301,9 @@ class RigDriver:
         outlets, live = self._outlets, self.live
         match event:
             case events.Record():
-                if outlets.recorder:
-                    outlets.recorder.write(live.id, event.frame, event.time, event.payload)
+                if recorder := outlets.recorder:
+                    for frame, arrival_s, payload in event.received:
+                        recorder.write(live.id, frame, arrival_s + event.epoch_s, payload)
             case events.OfferMotion():
                 if not outlets.offer(self._motion_topic, event.payloads):
                     live.motion.dropped += len(event.payloads)

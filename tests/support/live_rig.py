@@ -98,7 +98,7 @@ class Bench:
         for event in due:
             match event:
                 case events.Record():
-                    self.recorded.append(event.payload)
+                    self.recorded += [payload for _, _, payload in event.received]
                 case events.Publish():
                     self.sent.append(type(event.message).unpack(event.message.pack()))
                 case events.OfferMotion():

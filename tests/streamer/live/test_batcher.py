@@ -28,13 +28,13 @@ def batches(frames, phase=0.01, rig=RIG, rate_hz=1600, acknowledge=None, on_time
     batcher.set_loud(4 * G)
     batcher.wait_s = 0.2
     for frame in frames:
-        taken += batcher.add(decode_frame(encode_frame(frame)), 0.0, 1 / rate_hz, acknowledge)
+        taken += batcher.add((decode_frame(encode_frame(frame)), 0.0, None), 1 / rate_hz, acknowledge)
         taken += batcher.take() if batcher.due and on_time else []
     return taken + batcher.take()
 
 
 def lengths(frames, **options):
-    return [each.messages for each in batches(frames, **options)]
+    return [len(each.received) for each in batches(frames, **options)]
 
 
 @pytest.mark.parametrize("keys", [{}, {"version": 2, "worn": True, "temperature_c": 36.5}])
@@ -92,7 +92,7 @@ def test_text_lines_never_wait_but_are_joined_when_they_have_to(timed):
     lines = [Frame(7, n, 625 * n * timed, np.full((1, 4, 3), 0.5)) for n in range(100)]
     batcher = FrameBatcher(RIG)
     batcher.wait_s = 0.2
-    taken = [batch for line in lines for batch in batcher.add(line, 0.0, 1 / 1600)]
+    taken = [batch for line in lines for batch in batcher.add((line, 0.0, None), 1 / 1600)]
     assert batcher.due
     assert [each.frame.counts.sum() / 6 for each in taken + batcher.take()] == [1, 99]
 
