@@ -112,9 +112,8 @@ class FrameBatcher:
             return []
         frame = received[0][0]
         if len(received) > 1:
-            frame = frame.with_counts(
-                np.concatenate([each.counts for each, _, _ in received], dtype=frame.counts.dtype)
-            )
+            counts = [each.counts for each, _, _ in received]
+            frame = frame.with_counts(np.concatenate(counts, dtype=frame.counts.dtype))
         batch = Batch(frame, self.arrival_s, self._acknowledge, received)
         self._received, self._samples, self._acknowledge, self.arrival_s = [], 0, None, math.inf
         self.due = self.loud = False

@@ -81,7 +81,8 @@ class FrameLog:
         self._counts = [0 for _ in Stream]
         self._builders = [BlockBuilder(rig, stream) for stream in Stream]
         self._built_s = [-math.inf for _ in Stream]
-        self._backfill_until = 0.0
+        self._backfill_until = -math.inf
+        """Up to this index, live samples are the context of late ones, and so go on both streams."""
         self._to_settle: dict[Entry, None] = {}
         self._settle_at_s = -math.inf
         self._expire_at_s, self._expire_at_bytes = 0.0, CONTEXT_BYTES
@@ -142,12 +143,14 @@ class FrameLog:
                 failed[entry := delivered.popleft()[2]] = None
                 entry.jobs -= 1
         for entry in failed:
-            if entry.kept and entry.faults < len(RETRY_AFTER_S):
+            if not entry.kept or entry in self._for_backfill:
+                continue
+            if entry.faults < len(RETRY_AFTER_S):
                 self._plan_backfill(entry, now_s + RETRY_AFTER_S[entry.faults])
-            elif entry.kept and entry.frame.wants_receipt:
+            elif entry.frame.wants_receipt:
                 self._plan_backfill(entry, math.inf)
-            elif entry.kept:
-                self._forget(entry)
+            else:
+                self._to_settle[entry] = None
             entry.faults += 1
 
     def _enter(self, frame: Frame, arrival_s: float) -> Entry:
@@ -207,10 +210,14 @@ class FrameLog:
     def _add_live(self, entry: Entry, part: FrameSamples, now_s: float) -> list[Block]:
         last, waited_s = self._builders[Stream.LIVE].last, now_s - self._built_s[Stream.LIVE]
         block = self._deliver(part, Stream.LIVE, now_s)
-        if part.start < self._backfill_until and self._backfill_goes_on(part, now_s):
+        if block.restart:
+            self._backfill_until = -math.inf
+        elif part.start < self._backfill_until and self._backfill_goes_on(part, now_s):
             return [block, self._deliver(part, Stream.BACKFILL, now_s)]
-        # If the live stream stopped or stalled just here, the detector has not seen the two sides together.
+        # If the live stream stopped or stalled just here, or the backfill stream was called away, the detector has not
+        # seen the two sides together.
         broke = last is None or block.restart or waited_s > STALL_S + (last.end - last.start) * block.period_s
+        broke = broke or part.start < self._backfill_until
         if broke and any(each.end == part.start and part.continues(each) for each in self._context([entry])):
             self._plan_backfill(entry, now_s + HOLD_S)
         return [block]
@@ -242,14 +249,16 @@ class FrameLog:
                 if parts[first].start <= new.start - context or not parts[first].continues(parts[first - 1]):
                     break
                 first -= 1
-            self._backfill_until = new.end + context
+            until = new.end + context
             for at in range(first, len(parts)):
                 part = parts[at]
-                if at > first and not (part.start < self._backfill_until and part.continues(parts[at - 1])):
+                if at > first and not (part.start < until and part.continues(parts[at - 1])):
                     break
                 if part in late:
                     late.remove(part)
-                    self._backfill_until = part.end + context
+                    until = part.end + context
+                if part is self._builders[Stream.LIVE].last:
+                    self._backfill_until = until
                 blocks.append(self._deliver(part, Stream.BACKFILL, now_s, afresh=afresh and at == first))
         return blocks
 

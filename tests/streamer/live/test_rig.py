@@ -378,6 +378,25 @@ def test_a_hit_that_met_an_exception_is_analysed_again(failing, where, device):
     assert "ZeroDivisionError" in bench.status()["problems"][0]
 
 
+def test_a_hit_is_analysed_again_whole_although_an_older_burst_comes_in_the_middle_of_it(failing):
+    bench, older = Bench(), burst(DeviceStatus())
+    frames = later(older, 10)
+    failing(Pipeline, "feed", times=1)
+    bench.send(frames[:1], every_s=0.3)
+    bench.send(frames[1:7], every_s=0.01)
+    bench.send(older, every_s=0.01)
+    bench.send(frames[7:], every_s=0.01)
+    bench.wait(2)
+    assert ["gap" in each.flags for each in {each.id: each for each in bench.of(Impact)}.values()] == [False, False]
+
+
+def test_faults_in_quick_succession_do_not_use_up_a_frames_attempts(failing):
+    bench, left = Bench(), [failing(Pipeline, "feed", times=2), failing(Window, "measure", times=2)]
+    bench.send(one_hit(), qos=1)
+    bench.wait(10)
+    assert (left, bench.story().count("alert"), bench.story()[-1][1]) == ([[], []], 1, True)
+
+
 def test_no_receipt_goes_out_for_samples_that_were_never_analysed(failing):
     bench, frames = Bench(), burst(DeviceStatus())
     left, struck = failing(Pipeline, "feed", times=10_000), [each for each in frames if abs(each.counts).max() > 300]
