@@ -43,25 +43,25 @@ def bursts(rig, samples, seed):
         yield samples[first : first + length]
 
 
-def watched(rig, runs, labels=(), watch=None, boot_id=1, size=4096):
-    """The watch after some runs of samples, and each problem that it showed on the way."""
-    watch, glitches, seen = watch or WiringMonitor(rig, labels), GlitchFilter(rig), []
+def monitored(rig, runs, labels=(), monitor=None, boot_id=1, size=4096):
+    """The monitor after some runs of samples, and each problem that it showed on the way."""
+    monitor, glitches, seen = monitor or WiringMonitor(rig, labels), GlitchFilter(rig), []
     for run in runs:
         for start in range(0, len(run), size):
             block = Block(run[start : start + size], boot_id, start, 0.0, 1 / rig.sample_rate_hz, restart=not start)
             for mended, _ in glitches.feed(block):
-                watch.feed(mended)
-            while watch.busy:
-                watch.think()
-            seen.append(watch.problem)
-    return watch, [problem for problem in dict.fromkeys(seen) if problem]
+                monitor.feed(mended)
+            while monitor.busy:
+                monitor.think()
+            seen.append(monitor.problem)
+    return monitor, [problem for problem in dict.fromkeys(seen) if problem]
 
 
 def concluded(rig, runs, labels=LABELS):
     """What `analyze` would say."""
-    watch, _ = watched(rig, runs, labels, size=10**9)
-    watch.conclude()
-    return watch.problem or ""
+    monitor, _ = monitored(rig, runs, labels, size=10**9)
+    monitor.conclude()
+    return monitor.problem or ""
 
 
 def mends_order(problem, order):
@@ -138,7 +138,7 @@ def blame_of_sound_rig(seed, seconds=30):
     short = [*bursts(rig, play, seed), *(event[around] for event in events)]
     said = []
     for runs in [play], events, short, *([each] for each in short):
-        watch, seen = watched(rig, runs)
-        watch.conclude()
-        said += [*seen, watch.problem]
+        monitor, seen = monitored(rig, runs)
+        monitor.conclude()
+        said += [*seen, monitor.problem]
     return [problem for problem in dict.fromkeys(said) if problem]

@@ -145,7 +145,7 @@ def test_bites_that_bend_a_sound_mouthguard_are_not_blamed_on_its_wiring(seed):
     random, samples = np.random.default_rng(seed), in_play(mouthguard).copy()
     for start in range(35_000, 64_000, 3000):
         samples[start : start + 64] += np.hanning(64)[:, None, None] * random.normal(0, 30 * G, (4, 3))
-    watch, seen = miswiring.watched(mouthguard(), [samples])
+    watch, seen = miswiring.monitored(mouthguard(), [samples])
     assert seen == []
     assert not (finding := watch.conclude()) or not finding.causes
 

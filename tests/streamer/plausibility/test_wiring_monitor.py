@@ -11,7 +11,7 @@ from streamer.simulation.match import Match
 from streamer.simulation.presets import helmet, mouthguard
 from streamer.simulation.sensors import Sensors
 from streamer.simulation.truth import Truth
-from tests.support.miswiring import bursts, in_play, watched
+from tests.support.miswiring import bursts, in_play, monitored
 from tests.support.trials import nine_accelerometers
 
 ROUGH = mouthguard().model_copy(update={"offset_g": 0.3, "gain_error": 0.015})
@@ -33,7 +33,7 @@ def steady(rig, seconds, seed=0, up=TILTED, rad_s=0.0, radius_m=0.0, tilt_rad=0.
 
 def problems(rig, samples, monitor=None, **options):
     """Those that were shown at any time, in order."""
-    return watched(rig, [samples], monitor=monitor, **{"size": 512} | options)[1]
+    return monitored(rig, [samples], monitor=monitor, **{"size": 512} | options)[1]
 
 
 @pytest.mark.parametrize("rig", [helmet(), QUIET])
