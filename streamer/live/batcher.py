@@ -1,8 +1,8 @@
 """Joins the frames of a steady stream, so that Python is paid once for several.
 
 On a large site, quiet frames wait for each other on purpose. A frame that may hold a hit makes its batch due at once,
-so batching delays motion and no alert. A batch that is due goes on growing until it is taken, so a sample costs less
-while the service is behind.
+so batching delays motion, and an alert only by the work on the frames before it. A batch that is due goes on growing
+until it is taken, so a sample costs less while the service is behind.
 """
 
 import math

@@ -38,9 +38,10 @@ log = logging.getLogger(__name__)
 CROWD = 20
 """With more rigs than this streaming, the worker saves processor time at the cost of fresh motion."""
 
-BLOCKS_PER_S = 333
+BATCH_S_PER_RIG = 0.004
 LONGEST_BATCH_S = 0.3
-"""In a crowd, quiet frames are batched so that all rigs together give about this many blocks, but for no longer."""
+"""Quiet frames wait this much longer for each rig beyond the crowd, up to the second. A longer batch saves processor
+time, but a hit has to wait until the estimator is through the quiet frames before it."""
 
 DISK_WAIT_S = 3.0
 """The longest that a start or a stop waits for the store."""
@@ -143,8 +144,8 @@ class Driver:
         """Whether a rig is sending every sample."""
         if flowing != (rig_id in self._flowing):
             self._flowing ^= {rig_id}
-            self.scheduler.crowded = crowded = len(self._flowing) > CROWD
-            self._batch_s = crowded * min(len(self._flowing) / BLOCKS_PER_S, LONGEST_BATCH_S)
+            self.scheduler.crowded = (beyond := len(self._flowing) - CROWD) > 0
+            self._batch_s = min(max(0, beyond) * BATCH_S_PER_RIG, LONGEST_BATCH_S)
             for each in self.rigs.values():
                 each.live.batcher.wait_s = self._batch_s
 

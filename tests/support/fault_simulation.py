@@ -452,7 +452,7 @@ def simulate(folder, seed, faults):
         return real_measure(window, **options)
 
     with ExitStack() as stack:
-        stack.enter_context(patch.multiple(driver_module, CROWD=0, BLOCKS_PER_S=1))
+        stack.enter_context(patch.multiple(driver_module, CROWD=0, BATCH_S_PER_RIG=1))
         stack.enter_context(patch.object(Pipeline, "feed", feed))
         stack.enter_context(patch.object(Window, "measure", measure))
         stack.enter_context(patch.object(Database, "add", add))

@@ -121,7 +121,7 @@ def company(request, monkeypatch):
     """All must hold as well while quiet frames are batched for as long as they can be."""
     if request.param == "in a crowd":
         monkeypatch.setattr(driver_module, "CROWD", 0)
-        monkeypatch.setattr(driver_module, "BLOCKS_PER_S", 1)
+        monkeypatch.setattr(driver_module, "BATCH_S_PER_RIG", 1)
 
 
 def test_rigs_come_go_and_change_while_another_is_inside_an_impact(play):
@@ -393,7 +393,7 @@ def test_a_crowd_is_processed_in_longer_blocks_with_the_same_results(play, monke
         frames, results = one_hit(before_s=9), []
         for rig, crowd in (("a", 2), ("b", 0)):
             monkeypatch.setattr(driver_module, "CROWD", crowd)
-            monkeypatch.setattr(driver_module, "BLOCKS_PER_S", 1)
+            monkeypatch.setattr(driver_module, "BATCH_S_PER_RIG", 1)
             await bench.start(rig)
             lengths.clear()
             await bench.send(rig, frames[:220], qos)
