@@ -46,7 +46,7 @@ from streamer.live.frame_log import FrameLog
 from streamer.live.hits import Hit
 from streamer.live.problems import Problems
 
-_OWING_TICK_S, _TICK_S, _IDLE_TICK_S = 0.1, 0.2, 1.0
+_OWING_TICK_S, _TICK_S, _IDLE_TICK_S = 0.1, 0.2, 4.0  # a problem stays in the status for 5 s
 _PHASES = 40  # the ticks of a large site come in this many groups a second, which share a wake-up
 
 
@@ -121,7 +121,7 @@ class LiveRig:
 
     @property
     def deadline_s(self) -> float:
-        """When `tick` is due. That is never later than the moment at which the rig falls silent or is heard again."""
+        """When `tick` is due. That is at once when the rig is heard again, and within 25 ms of its falling silent."""
         return min(self._tick_s, self._frames.due_s)
 
     @property
@@ -360,7 +360,9 @@ class LiveRig:
         else:
             every_s = _IDLE_TICK_S
             self._analyser.pipeline.shelve()
-        due_s = next_multiple(now_s, every_s, self._phase), self._presence.silent_from_s, self._commits.spans_due_s
+        silent_s = self._presence.silent_from_s
+        silent_s = math.ceil(silent_s * _PHASES) / _PHASES if silent_s > now_s else now_s
+        due_s = next_multiple(now_s, every_s, self._phase), silent_s, self._commits.spans_due_s
         self._tick_s = min(each for each in due_s if each > now_s)
 
     def _tick_within(self, seconds: float) -> None:

@@ -46,7 +46,7 @@ time, but a hit has to wait until the estimator is through the quiet frames befo
 DISK_WAIT_S = 3.0
 """The longest that a start or a stop waits for the store."""
 
-_SHORTEST_TIMER_S = 0.001  # a loop may round a shorter one to nothing, and spin
+_TIMER_SLACK_S = 0.001  # a loop may round a timer down by this much, and call before anything is due
 _PRUNE_EVERY_S = 3600.0
 _NOT_WIRING = {"athlete", "file", "alerts"}
 
@@ -295,7 +295,7 @@ class RigDriver:
         if (due_s := self.live.deadline_s) < self._timer_due_s and not self._stopping:
             if self._timer:
                 self._timer.cancel()
-            wait_s = max(due_s - self._now().steady_s, _SHORTEST_TIMER_S)
+            wait_s = max(0.0, due_s - self._now().steady_s) + _TIMER_SLACK_S
             self._timer, self._timer_due_s = asyncio.get_running_loop().call_later(wait_s, self._tick), due_s
 
     def _carry_out_one(self, event: Event) -> None:

@@ -97,7 +97,7 @@ def test_a_rig_is_heard_at_once_and_silent_on_time():
     bench.wait(0.33)
     bench.send(standing(FRAME_S), every_s=0)
     states = []
-    for seconds in (0, SILENT_AFTER_S - 0.01, 0.02):
+    for seconds in (0, SILENT_AFTER_S - 0.01, 0.04):
         bench.wait(seconds)
         states.append(bench.status()["state"])
     assert states == ["streaming", "streaming", "silent"]
@@ -114,14 +114,14 @@ def test_a_rig_is_not_silent_while_its_frames_wait_for_a_late_service():
     assert not bench.live.streaming
 
 
-def test_an_idle_rig_asks_for_a_tick_once_a_second_and_to_save_its_spans():
+def test_an_idle_rig_seldom_asks_for_a_tick():
     bench, deadlines = Bench(), set()
     bench.send(one_hit())
     bench.wait(3)
     for _ in range(100):
         bench.wait(0.1)
         deadlines.add(bench.live.deadline_s)
-    assert len(deadlines) in (12, 13)
+    assert len(deadlines) <= 6
 
 
 def test_frames_that_wait_for_a_lost_one_go_on_by_themselves():
