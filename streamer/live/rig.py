@@ -298,6 +298,7 @@ class LiveRig:
             self._queue(blocks, arrival_s)
             if not entry and (sent_s := self._timeline.heartbeat_s) is not None and not self._presence.streams:
                 self.coverage.take_heartbeat(sent_s + self._frames.epoch_s, self._presence.patience_s, frame.worn)
+                self._tick_within(self._presence.patience_s + 1 / _PHASES)
             if not blocks:
                 self.backlog.rate_limit.spend_on_nothing(arrival_s)
             if entry and link and frame.wants_receipt:

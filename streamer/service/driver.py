@@ -172,9 +172,8 @@ class RigDriver:
         self._outlets, self._now = driver.outlets, driver.clock.now
         self._motion_topic = topics.rig(entry.id, "motion")
         self._unsaved_hits = UnsavedHits(driver.outlets.store.data_dir, entry.id)
-        self._writes: list[Write] = []
-        self._in_commit: list[Write] = []
-        """Of the messages since the last commit began, and of those that it waits for."""
+        self._writes: dict[str, list[Write]] = {}
+        """Of each hit's messages, until a commit has covered them all."""
         self._listening: asyncio.Task[None] | None = predecessor._listening if predecessor else None
         self._committing: asyncio.Task[None] | None = None
         self._timer: asyncio.TimerHandle | None = None
@@ -313,8 +312,7 @@ class RigDriver:
             case events.Commit():
                 if self._committing:
                     self._committing.cancel()
-                self._in_commit, self._writes = self._in_commit + self._writes, []
-                write = self._write(event.state, self._in_commit)
+                write = self._write(event.state)
                 self._committing = asyncio.create_task(self._await_commit(write, self._unsaved_hits.written))
             case events.SendReceipt():
                 event.link(event.receipt)
@@ -332,21 +330,25 @@ class RigDriver:
     def _publish(self, event: events.Publish) -> None:
         message = event.message
         self._unsaved_hits.add(event.hit)
-        self._writes.append(Write.discarded())  # in case publishing raises
+        writes = self._writes.setdefault(message.id, [])
+        writes.append(Write.discarded())  # in case publishing raises
         waited_s = None if event.arrival_s is None else self._now().steady_s - event.arrival_s
-        self._writes[-1] = self._outlets.publish(message, waited_s)
+        writes[-1] = self._outlets.publish(message, waited_s)
         if isinstance(message, Impact):
             # Were the store to have the impact and not know it, a restart could replace it with a truncated one.
-            self._write(RigState(message.rig, hits={message.id: event.hit}), self._in_commit + self._writes)
+            self._write(RigState(message.rig, hits={message.id: event.hit}))
 
-    def _write(self, state: RigState, after: list[Write]) -> Write:
+    def _write(self, state: RigState) -> Write:
+        """It is discarded if a message of one of its hits is."""
+        after = [write for hit_id in state.hits for write in self._writes.get(hit_id, ())]
         size = sum(frame.counts.nbytes for frame, _ in state.frames)
         return self._outlets.store.write(partial(write_state, state), size, after=after)
 
     async def _await_commit(self, write: Write, hits_written: int) -> None:
         if saved := await self._outlets.store.committed(write):
             self._unsaved_hits.clear(hits_written)
-        self._committing, self._in_commit = None, []
+        self._committing, covered = None, set(write.after)
+        self._writes = {key: rest for key, writes in self._writes.items() if (rest := [*{*writes} - covered])}
         self._wake(self.live.committed(self._now(), saved=saved))
         if self.live.stopped:
             self.close()
