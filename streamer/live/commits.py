@@ -7,7 +7,7 @@ too many are missing.
 
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from firmware_bridge.wire.receipts import MAX_RECEIPT_SAMPLES, Receipt
 from streamer.live.coverage import Coverage
@@ -38,12 +38,20 @@ def next_multiple(now_s: float, every_s: float, offset_s: float) -> float:
 class Commits:
     """One is under way at a time. It adds them, the receipts and the PUBACKs to `events`."""
 
-    def __init__(self, rig_id: str, frames: FrameLog, coverage: Coverage, events: list[Event], phase: float) -> None:
+    def __init__(
+        self,
+        rig_id: str,
+        frames: FrameLog,
+        coverage: Coverage,
+        events: list[Event],
+        phase: float,
+        disk_fails: Callable[[], bool],
+    ) -> None:
         self.restored = False
         """Until the spans and clocks of the run before are taken up, a commit would overwrite them."""
         self.finished = False
         """The last commit has returned."""
-        self.disk_fails = False
+        self._disk_fails = disk_fails
         self.spans_due_s = -math.inf
         self._spans_phase = int(phase * _SPAN_GROUPS) / _SPAN_GROUPS
         self._rig_id, self._frames, self._coverage, self._events = rig_id, frames, coverage, events
@@ -78,7 +86,7 @@ class Commits:
         last = None
         while self._pubacks:
             entry, acknowledge, messages = self._pubacks[0]
-            if entry and entry.kept and not (slow or self.disk_fails or self._frames.journal.is_safe(entry)):
+            if entry and entry.kept and not (slow or self._disk_fails() or self._frames.journal.is_safe(entry)):
                 break
             self._pubacks.popleft()
             last, self._unacknowledged = acknowledge, self._unacknowledged - messages

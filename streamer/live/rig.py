@@ -84,7 +84,17 @@ def _step(
 
 
 class LiveRig:
-    def __init__(self, now: Instant, rig_id: str, rig: Rig, method: str, levels_at: LevelsAt) -> None:
+    """`levels_at` and `disk_fails` look up what may change at any moment, and do nothing else."""
+
+    def __init__(
+        self,
+        now: Instant,
+        rig_id: str,
+        rig: Rig,
+        method: str,
+        levels_at: LevelsAt,
+        disk_fails: Callable[[], bool] = lambda: False,
+    ) -> None:
         self.id = rig_id
         self.streaming = False
         self._now_s = self._tick_s = now.steady_s
@@ -103,7 +113,7 @@ class LiveRig:
         self._presence = Presence()
         self.coverage = Coverage(now.unix)
         self.problems = Problems(rig_id)
-        self._commits = Commits(rig_id, self._frames, self.coverage, self._events, self._phase)
+        self._commits = Commits(rig_id, self._frames, self.coverage, self._events, self._phase, disk_fails)
         self.batcher.set_loud(self.backlog.loud)
 
     @property
@@ -209,14 +219,13 @@ class LiveRig:
                 self._analyser.wiring.think()
 
     @_step
-    def tick(self, now: Instant, *, disk_fails: bool = False) -> None:
+    def tick(self, now: Instant) -> None:
         """Do what waits for a time and not for a frame."""
         now_s, analyser = now.steady_s, self._analyser
         if self._frames.due_s <= now_s:
             self._queue(self._frames.poll(now_s), now_s)
         if now_s < self._tick_s:
             return
-        self._commits.disk_fails = disk_fails
         self._plan_tick()
         # Frames that wait for a late service show that the device is there as well as those that it has taken.
         self._note_streaming(self._presence.present(now_s) or len(self.batcher) > 0)

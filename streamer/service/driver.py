@@ -109,7 +109,7 @@ class Driver:
                 known.set_entry(entry)
             else:
                 levels_at, rig = partial(self._levels_at, rig_id), rigs[rig_id]
-                live = LiveRig(self.clock.now(), rig_id, rig, site.method, levels_at)
+                live = LiveRig(self.clock.now(), rig_id, rig, site.method, levels_at, self._disk_fails)
                 live.batcher.wait_s = self._batch_s
                 self.rigs[rig_id] = RigDriver(self, entry, rig, live, self._stopped.get(rig_id))
             self.rigs[rig_id].live.motion.rate_hz = site.motion_rate_hz
@@ -148,6 +148,9 @@ class Driver:
             self._batch_s = min(max(0, beyond) * BATCH_S_PER_RIG, LONGEST_BATCH_S)
             for each in self.rigs.values():
                 each.live.batcher.wait_s = self._batch_s
+
+    def _disk_fails(self) -> bool:
+        return self.outlets.store.problem is not None
 
     def _take_pause(self, span: Span) -> None:
         for each in self.rigs.values():
@@ -324,7 +327,7 @@ class RigDriver:
     def _tick(self) -> None:
         self._timer, self._timer_due_s = None, math.inf
         if not self._stopping:
-            self._wake(self.live.tick(self._now(), disk_fails=self._outlets.store.problem is not None))
+            self._wake(self.live.tick(self._now()))
             self._driver.note_flow(self.live.id, self.live.streaming and not self.live.sends_bursts)
 
     def _publish(self, event: events.Publish) -> None:

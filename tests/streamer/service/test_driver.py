@@ -335,6 +335,23 @@ def test_a_broker_that_lets_few_short_frames_go_unacknowledged_is_never_kept_wai
     play(story)
 
 
+def test_frames_are_acknowledged_unsaved_only_for_as_long_as_the_disk_fails(play, monkeypatch):
+    async def story(bench):
+        frames = one_hit()
+        await bench.start("a")
+        with monkeypatch.context() as patch:
+            patch.setattr(Database, "transaction", Mock(side_effect=sqlite3.OperationalError("disk is full")))
+            await bench.wait(12)
+            await bench.send("a", frames[:1], qos=1)
+            assert bench.acknowledged == 1
+            await bench.wait(4)
+        await bench.wait(1.1)
+        await bench.send("a", frames[1:2], qos=1)
+        assert bench.acknowledged == 1
+
+    play(story)
+
+
 def test_a_stop_while_a_commit_hangs_still_queues_the_open_impacts_frames(play, monkeypatch):
     async def story(bench):
         frames = one_hit()
