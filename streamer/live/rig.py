@@ -195,7 +195,9 @@ class LiveRig:
                 self._commits.give_pubacks(now.steady_s)
             return
         received = frame, now.steady_s, message if isinstance(message, bytes) else None
-        if batches := self.batcher.add(received, 1 / self._timeline.rate_hz, acknowledge):
+        # A boot's rate and identity are found soonest from frame to frame, but a crowd cannot afford that.
+        period_s = 1 / self._timeline.rate_hz if self.batcher.wait_s else self._timeline.period_s
+        if batches := self.batcher.add(received, period_s, acknowledge):
             self._order(batches, link)
         if not self.streaming:
             self._order(self.batcher.take())

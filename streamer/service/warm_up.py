@@ -25,7 +25,7 @@ def warm_up(rig: Rig, method: str) -> None:
     levels = Levels(trigger_g=rig.widest_range_g / 8, linear_g=rig.widest_range_g / 4)
     now, frame = Instant(0.0, 0.0), decode_frame(encode_frame(Emulator(rig).frame(readings)))
     live = LiveRig(now, "warm-up", rig, method, lambda time: levels)
-    live.motion.rate_hz = 1.0
+    live.motion.rate_hz = live.batcher.wait_s = 1.0
     for event in live.receive(now, frame, lambda receipt: None) + live.stop(now):
         if isinstance(event, Publish):
             PackedMessage.of(event.message)

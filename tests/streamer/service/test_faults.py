@@ -121,8 +121,8 @@ def test_the_disk_fills_up_and_is_freed(tmp_path):
             for frame in burst(DeviceStatus()):
                 device.publish("headstream/rig/p1/raw", encode_frame(frame))
             assert_delivered(listener, 2)
-            status = listener.wait_status("p1", lambda status: {"store_fault", "recording_fault"} <= {*status["flags"]})
-            assert len(status["open_alerts"]) == 2
+            faults = {"store_fault", "recording_fault"}
+            listener.wait_status("p1", lambda status: faults <= {*status["flags"]} and len(status["open_alerts"]) == 2)
             wait_for(lambda: "full" in " ".join(listener.messages("worker")[-1]["problems"]), "the cause")
             assert not device.deliveries
 
